@@ -1,0 +1,62 @@
+"""Estimates of polynomial degree."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mcfc.algorithms.lowering import Lowering
+from mcfc.algorithms.scalars import Component
+from mcfc.algorithms.traversal import expressions, fold
+from mcfc.cells import Mesh
+from mcfc.expr.arithmetic import Division, Power, Product
+from mcfc.expr.conditionals import Condition
+from mcfc.expr.core import Expr
+from mcfc.expr.form_arguments import FormArgument
+from mcfc.expr.functions import Abs, MathFunction, max_value, min_value, sign
+from mcfc.expr.geometry import SpatialCoordinate
+from mcfc.expr.literals import value_of
+
+_SATURATED = 10**6
+
+
+def is_affine(domain: Mesh) -> bool:
+    return domain.degree == 1 and domain.cell.is_simplex()
+
+
+def _of_component(leaf: Component, domain: Mesh) -> int:
+    terminal = leaf.terminal
+    if isinstance(terminal, FormArgument):
+        degree = max(part.degree() for part in terminal.ufl_element().primitives(leaf.flat_index))
+    elif isinstance(terminal, SpatialCoordinate) or (terminal.vector and not is_affine(domain)):
+        degree = domain.degree
+    else:
+        degree = 0
+    return max(degree - len(leaf.derivatives), 0) if is_affine(domain) else degree
+
+
+def estimate_degree(scalar: Expr, domain: Mesh | None) -> int:
+    """Return the degree of a lowered expression: exact for a polynomial, and 2 more for each other function."""
+
+    def rule(node: Expr, *degrees: int) -> int:
+        if isinstance(node, Component):
+            return _of_component(node, domain or node.terminal.domain)
+        if isinstance(node, Condition | sign) or not any(degrees):
+            return 0
+        degree = max(degrees)
+        if isinstance(node, Product | Division):
+            degree = sum(degrees)
+        elif isinstance(node, Power):
+            exponent = value_of(node.ufl_operands[1])
+            whole = exponent is not None and exponent >= 0 and float(exponent).is_integer()
+            degree = degree * int(exponent) if whole else degree + 2
+        elif isinstance(node, MathFunction) and not isinstance(node, Abs | max_value | min_value):
+            degree += 2
+        return min(degree, _SATURATED)
+
+    return fold(scalar, rule)
+
+
+def estimate_total_polynomial_degree(source: Any) -> int:
+    """Return the highest estimated degree in an expression or among the integrands of a form."""
+    lower = Lowering()
+    return max((estimate_degree(part, e.domain) for e in expressions(source) for part in lower(e).values()), default=0)

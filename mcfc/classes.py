@@ -1,0 +1,7 @@
+"""Every class of expression node under its name, for `isinstance` in algorithms."""
+
+from mcfc.expr.core import CLASSES, Expr
+
+globals().update(CLASSES)
+__all__ = ["Expr"]
+__all__ += sorted(set(CLASSES) - {"Component", "Parameter"})

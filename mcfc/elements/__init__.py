@@ -1,0 +1,1 @@
+"""Finite elements, as descriptions: a family, a cell and a degree, and their combinations."""

@@ -1,0 +1,1 @@
+"""Expressions: an immutable DAG of tensor-valued nodes."""

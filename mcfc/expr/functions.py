@@ -1,0 +1,102 @@
+"""Scalar functions. Each is a row: its name here, in NumPy or SciPy and in C, and its partial derivatives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mcfc.errors import FormError
+from mcfc.expr.conditionals import require_value
+from mcfc.expr.core import Expr, Operator, require_scalar
+from mcfc.expr.literals import ZERO, Zero, as_ufl, is_literal, number, value_of, zero_like
+from mcfc.expr.tensor_algebra import elem_op
+
+
+class MathFunction(Operator):
+    __slots__ = ()
+    name: ClassVar[str]
+    c_name: ClassVar[str]
+    arity: ClassVar[int]
+    evaluate: ClassVar[Callable[..., Any]]
+    #: From the operands to the derivative by each of them.
+    partials: ClassVar[Callable[..., tuple[Expr, ...]]]
+
+    def __new__(cls, *given: Any) -> Any:
+        if len(given) != cls.arity:
+            raise FormError(f"{cls.name} takes {cls.arity} operand{'s' * (cls.arity > 1)}, not {len(given)}")
+        operands = tuple(require_value(cls.name, as_ufl(operand)) for operand in given)
+        if cls.name != "abs":
+            for operand in operands:
+                require_scalar(cls.name, operand, f"; elem_op({cls.name}, A) works component by component")
+        if issubclass(cls, BesselFunction) and not is_literal(operands[0]):
+            raise FormError(f"{cls.name}: the order must be a number, not {operands[0]}")
+        if all(map(is_literal, operands)):
+            with np.errstate(all="ignore"):
+                value = float(cls.evaluate(*(float(value_of(operand)) for operand in operands)))
+            # A value that is not finite stays symbolic: it may sit in a branch that is never taken.
+            if math.isfinite(value):
+                return number(value) if value else zero_like(operands)
+        return cls._node(operands, (), operands[0].free)
+
+
+class BesselFunction(MathFunction):
+    __slots__ = ()
+
+
+def _special(name: str) -> Callable[..., Any]:
+    def evaluate(*operands: Any) -> Any:
+        import scipy.special  # slow to import, and seldom needed
+
+        return getattr(scipy.special, name)(*operands)
+
+    return evaluate
+
+
+def _row(title: str, name: str, evaluate: Any, c_name: str, partials: Any, base: type = MathFunction) -> Any:
+    members = {"name": name, "c_name": c_name, "arity": partials.__code__.co_argcount}
+    functions = {"evaluate": staticmethod(evaluate), "partials": staticmethod(partials)}
+    return type(title, (base,), {"__slots__": (), **members, **functions})
+
+
+def _bessel(letter: str, scipy_name: str, below: float, above: float) -> Any:
+    def partials(order: Expr, x: Expr) -> tuple[Expr, ...]:
+        return ZERO, below * function(order - 1, x) + above * function(order + 1, x)
+
+    function = _row(f"Bessel{letter}", f"bessel_{letter}", _special(scipy_name), f"mcfc_bessel_{letter.lower()}",
+                    partials, BesselFunction)  # fmt: skip
+    return function
+
+
+sqrt: Any = _row("Sqrt", "sqrt", np.sqrt, "sqrt", lambda x: (0.5 / sqrt(x),))
+exp: Any = _row("Exp", "exp", np.exp, "exp", lambda x: (exp(x),))
+ln: Any = _row("Ln", "ln", np.log, "log", lambda x: (1 / x,))
+cos: Any = _row("Cos", "cos", np.cos, "cos", lambda x: (-sin(x),))
+sin: Any = _row("Sin", "sin", np.sin, "sin", lambda x: (cos(x),))
+tan: Any = _row("Tan", "tan", np.tan, "tan", lambda x: (1 + tan(x) ** 2,))
+acos: Any = _row("Acos", "acos", np.arccos, "acos", lambda x: (-1 / sqrt((1 - x) * (1 + x)),))
+asin: Any = _row("Asin", "asin", np.arcsin, "asin", lambda x: (1 / sqrt((1 - x) * (1 + x)),))
+atan: Any = _row("Atan", "atan", np.arctan, "atan", lambda x: (1 / (1 + x**2),))
+cosh: Any = _row("Cosh", "cosh", np.cosh, "cosh", lambda x: (sinh(x),))
+sinh: Any = _row("Sinh", "sinh", np.sinh, "sinh", lambda x: (cosh(x),))
+# 1 - tanh² cancels for large x, and derivatives of 1/cosh² give inf/inf. With sech all stay accurate and finite.
+tanh: Any = _row("Tanh", "tanh", np.tanh, "tanh", lambda x: (sech(x) ** 2,))
+sech: Any = _row("Sech", "sech", lambda x: 1 / np.cosh(x), "mcfc_sech", lambda x: (-sech(x) * tanh(x),))
+erf: Any = _row("Erf", "erf", _special("erf"), "erf", lambda x: (2 / math.sqrt(math.pi) * exp(-(x**2)),))
+atan2: Any = _row("Atan2", "atan2", np.arctan2, "atan2", lambda y, x: (x / (x**2 + y**2), -y / (x**2 + y**2)))
+sign: Any = _row("Sign", "sign", np.sign, "mcfc_sign", lambda x: (ZERO,))
+Abs: Any = _row("Abs", "abs", np.abs, "fabs", lambda x: (sign(x),))
+# These two choose, as a conditional does, and are differentiated as one.
+max_value: Any = _row("MaxValue", "max_value", np.maximum, "mcfc_max", lambda a, b: ())
+min_value: Any = _row("MinValue", "min_value", np.minimum, "mcfc_min", lambda a, b: ())
+bessel_J = _bessel("J", "jv", 0.5, -0.5)
+bessel_Y = _bessel("Y", "yv", 0.5, -0.5)
+bessel_I = _bessel("I", "iv", 0.5, 0.5)
+bessel_K = _bessel("K", "kv", -0.5, -0.5)
+
+
+def absolute(expr: Expr) -> Expr:
+    """Implement abs(), component by component."""
+    return expr if isinstance(expr, Zero) else elem_op(Abs, expr)

@@ -1,0 +1,1 @@
+"""Measures, integrals, forms and the operators on them."""

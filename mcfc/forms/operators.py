@@ -1,0 +1,138 @@
+"""Operators that make forms from forms."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from mcfc.algorithms.arity import split_by_arguments
+from mcfc.algorithms.lowering import Lowering, expand_derivatives
+from mcfc.algorithms.scalars import lift
+from mcfc.algorithms.traversal import fold
+from mcfc.errors import FormError
+from mcfc.expr.arithmetic import total
+from mcfc.expr.core import Expr, common_domain
+from mcfc.expr.differential import SpatialDerivative
+from mcfc.expr.form_arguments import Argument, Coefficient
+from mcfc.expr.literals import Zero, as_ufl
+from mcfc.forms.form import Form
+from mcfc.forms.measures import dx
+
+
+def is_foreign(value: Any) -> bool:
+    """Tell whether an object is one of FEniCSx's UFL, without importing that."""
+    return any(base.__module__.startswith("ufl.") for base in type(value).__mro__)
+
+
+def as_form(form: Any, what: str = "assembly") -> Form:
+    """Return a form of ours, or the translation of one from FEniCSx."""
+    if is_foreign(form):
+        from mcfc.fenicsx import translate_form  # imports ufl
+
+        return translate_form(form)
+    if not isinstance(form, Form):
+        hint = "; multiply by a measure such as dx" if isinstance(form, Expr) else ""
+        raise FormError(f"{what}: expected a form, not {type(form).__name__}{hint}")
+    return form
+
+
+def replace(source: Any, mapping: Mapping[Any, Any]) -> Any:
+    """Put expressions in place of terminals or other subexpressions, after carrying out derivatives."""
+    new = {old: as_ufl(value) for old, value in mapping.items()}
+    for old, value in new.items():
+        if not isinstance(old, Expr) or old.ufl_shape != value.ufl_shape:
+            shape = getattr(old, "ufl_shape", "none")
+            raise FormError(f"replace: {old} has shape {shape}, but its replacement has shape {value.ufl_shape}")
+
+    def rule(node: Expr, *operands: Expr) -> Expr:
+        if isinstance(node, Zero) or (isinstance(node, SpatialDerivative) and operands[0].domain is None):
+            arguments = frozenset().union(*(new.get(argument, argument).depends for argument in node.depends))
+            return Zero(node.ufl_shape, node.free, node.domain, arguments)
+        return node.reconstruct(*operands)
+
+    cache = dict(new)
+
+    def apply(expr: Expr) -> Expr:
+        return fold(expand_derivatives(expr), rule, cache)
+
+    if not isinstance(source, Form):
+        return apply(as_ufl(source))
+    return _on_domain(source.map(apply), source)
+
+
+def _on_domain(form: Form, model: Form) -> Form:
+    """Keep the cell of `model` in a form that has lost all that named it."""
+    if form.ufl_domain() or not model.ufl_domain():
+        return form
+    return sum((i.expr * i.measure(domain=model.ufl_domain()) for i in form.integrals()), Form(()))
+
+
+def _part(form: Form, arguments: tuple[Argument, ...]) -> Form:
+    """Return the terms that have as many arguments as `arguments`."""
+    lower, integrals = Lowering(), []
+    for integral in form.integrals():
+        parts = split_by_arguments(lower(integral.expr)[()])
+        kept = [part for key, part in parts.items() if len(key) == len(arguments)]
+        if kept:
+            integrals.append(integral if len(parts) == 1 else integral.reconstruct(lift(total(kept))))
+    return Form(integrals) if integrals else Zero((), (), form.ufl_domain(), arguments) * dx
+
+
+def lhs(form: Form) -> Form:
+    """Return the bilinear part."""
+    form = as_form(form, "lhs")
+    arguments = form.arguments()
+    if len(arguments) < 2:
+        raise FormError("lhs: the form has no trial function; for a nonlinear problem use derivative")
+    return _part(form, arguments[:2])
+
+
+def rhs(form: Form) -> Form:
+    """Return the linear part, negated: F = lhs(F) − rhs(F)."""
+    form = as_form(form, "rhs")
+    arguments = form.arguments()
+    if not arguments:
+        raise FormError("rhs: the form has no test function")
+    return -_part(form, arguments[:1])
+
+
+def system(form: Form) -> tuple[Form, Form]:
+    """Return `lhs(form)` and `rhs(form)`."""
+    return lhs(form), rhs(form)
+
+
+def adjoint(form: Form, reordered_arguments: tuple[Argument, Argument] | None = None) -> Form:
+    """Swap the test and the trial function, which transposes the matrix."""
+    form = as_form(form, "adjoint")
+    arguments = form.arguments()
+    if len(arguments) != 2:
+        raise FormError(f"adjoint: expected a form with 2 arguments, found {len(arguments)}")
+    v, u = arguments
+    first, second = reordered_arguments or (Argument(u.data[0], v.number()), Argument(v.data[0], u.number()))
+    if first.number() >= second.number() or (first.data[0], second.data[0]) != (u.data[0], v.data[0]):
+        raise FormError("adjoint: the new arguments must be a test function in the old trial space, and the reverse")
+    return replace(form, {u: first, v: second})
+
+
+def action(form: Form, coefficient: Any = None) -> Form:
+    """Put a function, by default a new Coefficient, in place of the last argument."""
+    form = as_form(form, "action")
+    arguments = form.arguments()
+    if not arguments:
+        raise FormError("action: the form has no argument to replace")
+    last = arguments[-1]
+    function = Coefficient(last.ufl_function_space()) if coefficient is None else as_ufl(coefficient)
+    common_domain(last.domain, function.domain)
+    if function.ufl_shape != last.ufl_shape:
+        raise FormError(f"action: the last argument has shape {last.ufl_shape}, the function {function.ufl_shape}")
+    return replace(form, {last: function})
+
+
+def energy_norm(form: Form, coefficient: Any = None) -> Form:
+    """Return the functional a(f, f)."""
+    form = as_form(form, "energy_norm")
+    arguments = form.arguments()
+    if len(arguments) != 2 or arguments[0].ufl_element() != arguments[1].ufl_element():
+        raise FormError("energy_norm: expected a bilinear form with one element for both arguments")
+    function = Coefficient(arguments[0].ufl_function_space()) if coefficient is None else coefficient
+    return action(action(form, function), function)
