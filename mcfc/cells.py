@@ -99,6 +99,11 @@ class Mesh:
             raise FormError(f"Mesh: coordinates need a vector element, not one of shape {shape}")
         vars(self).update(cell=Cell(coordinate_element.cell().name, shape[0]), degree=coordinate_element.degree())
 
+    @classmethod
+    def of_degree(cls, cell: Cell, degree: int) -> Mesh:
+        """Return the mesh whose cells are mapped by polynomials of a degree."""
+        return cls(mcfc.VectorElement("Lagrange", cell, degree))
+
     def ufl_cell(self) -> Cell:
         return self.cell
 

@@ -1,0 +1,1 @@
+"""The ways to compute the blocks of one entity's tensor."""

@@ -1,0 +1,98 @@
+"""Kernels for forms, from the cache where possible."""
+
+from __future__ import annotations
+
+import dataclasses
+import logging
+import re
+from collections import OrderedDict
+from typing import Any
+
+import numpy as np
+
+from mcfc.algorithms.preprocessing import IntegralData, preprocess
+from mcfc.algorithms.signature import signature
+from mcfc.cells import Mesh
+from mcfc.codegen import cache
+from mcfc.codegen.dialects import DIALECTS
+from mcfc.codegen.kernel import Kernel, Request, generator
+from mcfc.codegen.layout import coordinate_basis, layout_of
+from mcfc.codegen.schedules import Schedule, as_schedule
+from mcfc.errors import InputError
+from mcfc.expr.form_arguments import given_name
+from mcfc.forms.measures import SYMBOLS
+from mcfc.forms.operators import as_form
+
+_log = logging.getLogger("mcfc")
+_recent: OrderedDict[str, dict[str, Any]] = OrderedDict()
+_RECENT_KERNELS = 256
+
+
+def as_dtype(dtype: Any) -> str:
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = str(dtype)
+    if name not in ("float64", "float32"):
+        raise InputError(f"dtype is float64 or float32, not {name}")
+    return name
+
+
+def check_elements(integral: IntegralData) -> None:
+    """Refuse by name the elements that cannot be built."""
+    coordinate_basis(integral.domain)
+    for function in (*integral.arguments, *integral.coefficients()):
+        layout_of(function.ufl_element())
+
+
+def request_key(request: Request) -> str:
+    """Return a digest of all that a request says about its kernel."""
+    integral, coefficients = request.integral, request.integral.coefficients()
+    options = [getattr(request, field.name) for field in dataclasses.fields(request) if field.name != "integral"]
+    context = (options, integral.kind, integral.rule, integral.domain, [a.ufl_element() for a in integral.arguments],
+               [a.number() for a in integral.arguments], len(integral.regions[0].parameters),
+               [given_name(w) for w in coefficients])  # fmt: skip
+    return signature([integral.integrand], coefficients, context)
+
+
+def compile_request(request: Request) -> Kernel:
+    if request.target == "cuda" and request.schedule.mapping == "lanes":
+        raise InputError("the lanes schedule is for OpenCL on CPUs; CUDA takes threads or teams")
+    key = request_key(request)
+    entry = _recent.pop(key, None) or cache.load("kernels", key)
+    if entry is None:
+        _log.info("generating the kernel %s", request.name)
+        entry = {name: value for name, value in vars(generator().generate(request)).items() if name not in ("request", "_loopy")}
+        cache.store("kernels", key, entry)
+    _recent[key] = entry
+    if len(_recent) > _RECENT_KERNELS:
+        _recent.popitem(last=False)
+    return Kernel(**entry, request=request)
+
+
+def kernel_names(stem: str, integrals: tuple[IntegralData, ...]) -> list[str]:
+    """Return a C identifier for each integral of a form: a_dx, a_ds, a_ds_1 and so on."""
+    stem = re.sub(r"[^A-Za-z0-9_]", lambda match: f"u{ord(match[0]):04x}", stem)
+    stem = stem if stem[:1].isalpha() else "form_" + stem
+    kinds = [integral.kind for integral in integrals]
+    return [f"{stem}_{SYMBOLS[kind]}" + (f"_{kinds[:n].count(kind)}" if kind in kinds[:n] else "")
+            for n, kind in enumerate(kinds)]  # fmt: skip
+
+
+def compile_form(
+    form: Any, target: str = "opencl", *, dtype: Any = "float64", schedule: Schedule | str | None = None,
+    name: str = "form", geometry_degree: int | None = None,
+) -> list[Kernel]:  # fmt: skip
+    """Return one kernel for each distinct integral. Each computes element tensors, and needs no device to build."""
+    if target not in DIALECTS:
+        raise InputError(f"the target is {' or '.join(DIALECTS)}, not {target!r}")
+    form = as_form(form, "compile_form")
+    domain = form.ufl_domain()
+    if domain is not None and geometry_degree is not None:
+        domain = Mesh.of_degree(domain.cell, geometry_degree)
+    integrals = preprocess(form, domain)
+    for integral in integrals:
+        check_elements(integral)
+    chosen = as_schedule(schedule or "teams").replace(strategy="two-pass")
+    return [compile_request(Request(integral, chosen, target, as_dtype(dtype), name=label))
+            for integral, label in zip(integrals, kernel_names(name, integrals), strict=True)]  # fmt: skip

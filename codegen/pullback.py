@@ -1,0 +1,155 @@
+"""From a physical integrand to terms on the reference cell. Quadrature weights are left out."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from typing import Any
+
+from mcfc.algorithms.degree import is_affine
+from mcfc.algorithms.differentiation import differentiator
+from mcfc.algorithms.preprocessing import IntegralData
+from mcfc.algorithms.scalars import Component, Parameter
+from mcfc.algorithms.traversal import fold, substitute
+from mcfc.codegen.factorisation import Merger, Terms, factorise, without_sign
+from mcfc.codegen.geometry import Geometry
+from mcfc.codegen.layout import coordinate_basis, layout_of
+from mcfc.codegen.tables import Interpolant, Known, Part, Points, Source, Table
+from mcfc.expr.arithmetic import Product, total
+from mcfc.expr.core import Expr
+from mcfc.expr.form_arguments import Coefficient, FormArgument, is_constant
+from mcfc.expr.geometry import CellNormal, FacetNormal, SpatialCoordinate
+from mcfc.expr.literals import ONE, ZERO, ScalarValue, Zero
+
+_FEW_FACTORS = 12
+
+
+def constant_starts(coefficients: list[Coefficient]) -> tuple[dict[int, int], int]:
+    """Return where the dofs of each constant coefficient lie in the array of constants, and their total."""
+    starts, count = {}, 0
+    for position, coefficient in enumerate(coefficients):
+        if is_constant(coefficient.ufl_element()):
+            starts[position] = count
+            count += layout_of(coefficient.ufl_element()).size
+    return starts, count
+
+
+class Pullback:
+    """`operand` is the position of an argument that is read from a vector. With `dual`, arguments are dofs."""
+
+    def __init__(self, integral: IntegralData, points: Points, operand: int | None = None, dual: bool = False) -> None:
+        self.integral, self.points, self.dual = integral, points, dual
+        #: Names for the generated code.
+        self.names: dict[Expr, str] = {}
+        coefficients = integral.coefficients()
+        self._constants, _ = constant_starts(coefficients)
+        self._sources = {w: Source("coefficient", n) for n, w in enumerate(coefficients)} | {
+            v: Source("operand" if n == operand else "argument", n) for n, v in enumerate(integral.arguments)}  # fmt: skip
+        self._partials = [differentiator(functools.partial(self._seed, k)) for k in range(integral.domain.cell.tdim)]
+        # Entries of K pay for themselves only when they are computed once for several points.
+        self._pull_out = not is_affine(integral.domain) or points.count < 3
+        self.geometry = {side: self._geometry(side) for side in integral.sides}
+
+    def interpolant(self, source: Source, part: Part, table: Table) -> Expr:
+        return ZERO if self.points.is_zero(table) else Interpolant(source, part, table)
+
+    def _seed(self, axis: int, leaf: Expr) -> Expr | None:
+        if not isinstance(leaf, Interpolant):
+            return None
+        table = leaf.table._replace(derivatives=tuple(sorted((*leaf.table.derivatives, axis))))
+        return self.interpolant(leaf.source, leaf.part, table)
+
+    def _coordinate(self, side: str, k: int) -> Expr:
+        return Interpolant(Source("coordinates"), Part(side, 0, k), Table(coordinate_basis(self.integral.domain)))
+
+    def _geometry(self, side: str) -> Geometry:
+        def name(expr: Expr, label: str) -> Expr:
+            self.names.setdefault(expr, label + {"": "", "+": "_p", "-": "_m"}[side])
+            return expr
+
+        coordinates = [self._coordinate(side, k) for k in range(self.integral.domain.cell.gdim)]
+        return Geometry([[partial(x) for partial in self._partials] for x in coordinates], side, name)
+
+    def _function(self, leaf: Component, geometry: Geometry) -> Expr:
+        layout, source = layout_of(leaf.terminal.ufl_element()), self._sources[leaf.terminal]
+        field, copy, component = layout.components[leaf.flat_index]
+        if source.role == "coefficient" and source.position in self._constants:
+            return Known("constant", self._constants[source.position] + layout.start(field) + copy)
+        basis, dual = layout.fields[field].basis, self.dual and source.role == "argument"
+        part, weights = Part(geometry.side, field, copy), geometry.piola(basis.mapping, inverse=dual)[component]
+        values = [self.interpolant(source, part, Table(basis, c, (), dual)) for c in range(len(weights))]
+        return geometry.combine(zip(weights, values, strict=True), pull_out=self._pull_out)
+
+    def physical(self, leaf: Any) -> Expr:
+        """Express a leaf of the integrand through the reference cell."""
+        if not isinstance(leaf, Component):
+            return Known("parameter", leaf.data[0]) if isinstance(leaf, Parameter) else leaf
+        terminal, cell = leaf.terminal, self.integral.domain.cell
+        geometry = self.geometry[leaf.side or self.integral.sides[0]]
+        if leaf.derivatives:
+            inner = self.physical(Component(terminal, leaf.index, leaf.derivatives[:-1], leaf.side))
+            pairs = [(geometry.K[r][leaf.derivatives[-1]], partial(inner)) for r, partial in enumerate(self._partials)]
+            return geometry.combine(pairs, pull_out=self._pull_out)
+        if isinstance(terminal, FormArgument):
+            return self._function(leaf, geometry)
+        if isinstance(terminal, SpatialCoordinate):
+            return self._coordinate(geometry.side, leaf.index[0])
+        if isinstance(terminal, FacetNormal):
+            if leaf.side == "-" and cell.gdim == cell.tdim and is_affine(self.integral.domain):
+                return -self.geometry["+"].facet_normal[leaf.index[0]]
+            return geometry.facet_normal[leaf.index[0]]
+        if isinstance(terminal, CellNormal):
+            return geometry.cell_normal[leaf.index[0]]
+        return Known("quantity", type(terminal).__name__, geometry.side)
+
+    def _scale(self) -> Expr:
+        geometry, kind = self.geometry[self.integral.sides[0]], self.integral.kind
+        return ONE if self.dual or kind == "vertex" else geometry.volume if kind == "cell" else geometry.facet_volume
+
+    def terms(self) -> Terms:
+        """Return the terms, keyed by `Interpolant`s. Factors are first found for physical leaves, which are few."""
+        def leaf(node: Expr) -> Expr:
+            stays = isinstance(node, Component) and node.depends and self._sources[node.terminal].role == "argument"
+            return node if stays else self.physical(node)
+
+        merge = Merger()
+        physical = merge(factorise(substitute(self.integral.integrand, leaf)))
+        if () in physical:
+            return {(): Product(self._scale(), physical[()])}
+        rows = {leaf: factorise(self.physical(leaf)) for key in physical for leaf in key}
+        candidates = [merge(self._axis_by_axis(physical, rows))]
+        if all(len(key) == 2 for key in physical) and len(set(physical.values())) <= _FEW_FACTORS:
+            candidates.append(Merger()(self._factor_by_factor(physical, rows)))
+        return min(candidates, key=self._cost)
+
+    def _axis_by_axis(self, terms: Terms, rows: dict[Expr, Terms]) -> Terms:
+        """Contract the factors with the geometry for one argument after another."""
+        for axis in range(len(next(iter(terms), ()))):
+            sums: dict[tuple[Any, ...], list[tuple[Expr, Expr]]] = {}
+            for key, factor in terms.items():
+                for (reference,), weight in rows[key[axis]].items():
+                    sums.setdefault((*key[:axis], reference, *key[axis + 1 :]), []).append((weight, factor))
+            scale = ONE if axis else self._scale()
+            terms = {key: self.geometry[key[axis].part.side].combine(pairs, scale, self._pull_out)
+                     for key, pairs in sums.items()}  # fmt: skip
+        return terms
+
+    def _factor_by_factor(self, terms: Terms, rows: dict[Expr, Terms]) -> Terms:
+        """Collect the geometry that each factor multiplies, as in κ × (K Kᵀ detJ)."""
+        sums: dict[tuple[Any, ...], dict[Expr, list[Expr]]] = {}
+        for key, signed in terms.items():
+            sign, factor = without_sign(signed)
+            for choice in itertools.product(*(rows[leaf].items() for leaf in key)):
+                weight = math.prod((weight for _, weight in choice), start=ONE)
+                sums.setdefault(tuple(k for (k,), _ in choice), {}).setdefault(factor, []).append(sign * weight)
+        scale = self._scale()
+        return {key: total(Product(factor, Product(scale, total(weights))) for factor, weights in groups.items())
+                for key, groups in sums.items()}  # fmt: skip
+
+    def _cost(self, terms: Terms) -> int:
+        varying: dict[Expr, bool] = {}
+        for factor in terms.values():
+            fold(factor, lambda node, *below: any(below) or self.points.varies(node), varying)
+        return sum(self.points.count if varies else 1 for node, varies in varying.items()
+                   if not isinstance(node, ScalarValue | Zero))  # fmt: skip
