@@ -1,0 +1,1 @@
+"""Meshes: their points, cells, tags and topology, and the files that they come from."""

@@ -1,0 +1,78 @@
+"""Arrays from users and for them, on any device."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mcfc.errors import InputError
+from mcfc.runtime.backends.host import Device
+from mcfc.runtime.backends.opencl import read_array
+
+_DLPACK_CUDA = 2
+
+
+def kind_of(array: Any) -> str:
+    """Tell where an array lives: "opencl", "cuda" or "numpy"."""
+    if type(array).__module__.startswith("pyopencl"):
+        return "opencl"
+    on_cuda = hasattr(array, "__dlpack_device__") and array.__dlpack_device__()[0] == _DLPACK_CUDA
+    return "cuda" if on_cuda or hasattr(array, "__cuda_array_interface__") else "numpy"
+
+
+def real_array(what: str, value: Any) -> np.ndarray:
+    """Return numbers on the host as an array, without a copy if they are one."""
+    try:
+        exported = hasattr(value, "__dlpack__") and not hasattr(value, "__array__")
+        array = np.from_dlpack(value) if exported else np.asarray(value)
+    except ValueError:
+        raise InputError(f"{what}: the rows of the value differ in length") from None
+    if array.dtype.kind == "O" and all(hasattr(entry, "__float__") for entry in array.flat):
+        array = array.astype(float)
+    _require_real(what, array, value)
+    if np.ma.is_masked(value):
+        raise InputError(f"{what}: the value has masked entries")
+    return array
+
+
+def _require_real(what: str, array: Any, value: Any) -> None:
+    if array.dtype.kind == "c":
+        raise InputError(f"{what}: the value is complex, and only real numbers are supported")
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"{what}: expected numbers, a Function or a callable, not {type(value).__name__}")
+
+
+def device_vector(what: str, value: Any, device: Device, dtype: str, size: int) -> Any:
+    """Return an array as a plain vector on a device. One that is that already is not copied."""
+    if not (device.holds(value) and device.kind != "numpy"):
+        kind = kind_of(value)
+        if kind == device.kind == "cuda":
+            value = device.adopt(value)  # type: ignore[attr-defined]
+        if kind == "numpy":
+            value = real_array(what, value)
+        elif not device.holds(value):
+            raise InputError(f"{what}: the array is on another device ({kind}) than {device}; copy it with to_host")
+    if value.shape != (size,):
+        raise InputError(f"{what}: expected a vector of {size} dofs, found shape {value.shape}")
+    _require_real(what, value, value)
+    return device.converted(value, dtype) if device.holds(value) else device.to_device(value, dtype)
+
+
+def require_output(out: Any, device: Device, dtype: str, size: int) -> None:
+    fits = device.holds(out) and out.shape == (size,) and out.dtype == dtype and device.is_plain(out)
+    if not fits or not getattr(out.flags, "writeable", True):
+        found = f"{kind_of(out)} array of {out.dtype} {out.shape}" if hasattr(out, "dtype") else type(out).__name__
+        raise InputError(f"out: expected a contiguous vector of {size} {dtype} on {device}, found a {found}")
+
+
+def to_host(result: Any) -> Any:
+    """Return a copy of a result as a float, a NumPy array or a SciPy CSR array. Of a Function, return its dofs."""
+    if hasattr(result, "to_host"):
+        return result.to_host()
+    if isinstance(result, int | float | np.generic):
+        return float(result)  # type: ignore[arg-type]
+    if hasattr(result, "tocsr") and not hasattr(result, "get"):
+        return result
+    kind = kind_of(result)
+    return read_array(result) if kind == "opencl" else result.get() if kind == "cuda" else np.array(real_array("to_host", result))

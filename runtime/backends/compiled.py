@@ -1,0 +1,146 @@
+"""What CUDA and OpenCL devices share: the vector operations, as kernels."""
+
+from __future__ import annotations
+
+import math
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from mcfc.codegen.dialects import DIALECTS
+from mcfc.errors import DeviceError
+from mcfc.runtime.backends.host import Device
+
+#: Called with the number of work-groups, their shape, and the arguments: plain arrays and NumPy scalars.
+Launcher = Callable[[int, tuple[int, int], Sequence[Any]], None]
+
+_GPU_BLOCK, _GPU_GROUPS = 128, 1024
+#: A CPU takes shorter vectors on one core.
+_SHORT = 2**14
+_PROGRAMS = 200
+
+
+class CompiledDevice(Device):
+    #: The bytes of the largest array.
+    largest_array: float
+
+    def __init__(self) -> None:
+        self._programs: OrderedDict[str, Any] = OrderedDict()
+        self._operations: dict[tuple[str, Any], Launcher] = {}
+        self._sums: dict[tuple[Any, int], Any] = {}
+
+    def _compile(self, source: str) -> Any:
+        raise NotImplementedError
+
+    def _launcher(self, program: Any, name: str, scalars: Sequence[Any]) -> Launcher:
+        raise NotImplementedError
+
+    def _read(self, array: Any) -> np.ndarray:
+        raise NotImplementedError
+
+    def build(self, source: str, name: str, scalars: Sequence[Any]) -> Launcher:
+        """Return a kernel of a source. `scalars` has the type of each argument that is a number, else None."""
+        self._programs[source] = program = self._programs.pop(source, None) or self._compile(source)
+        if len(self._programs) > _PROGRAMS:
+            self._programs.popitem(last=False)
+        return self._launcher(program, name, scalars)
+
+    def to_host(self, array: Any) -> np.ndarray:
+        self.transfers += 1
+        return self._read(array)
+
+    def to_device(self, array: np.ndarray, dtype: Any = None) -> Any:
+        array = np.ascontiguousarray(array, dtype)
+        result = self.empty(array.size, array.dtype)
+        self.upload(result, array.ravel())
+        return result if array.ndim == 1 else result.reshape(array.shape)
+
+    def share(self, array: np.ndarray) -> Any:
+        return self.to_device(array.ravel())
+
+    def check_size(self, size: int, dtype: Any) -> None:
+        needed = size * np.dtype(dtype).itemsize
+        if needed > self.largest_array:
+            raise DeviceError(f"an array of {needed / 2**30:.1f} GiB is past the limit of {self.largest_array / 2**30:.1f} "
+                              f"GiB on {self!r}; use a matrix-free operator, or distribute the mesh")  # fmt: skip
+
+    def _vector_source(self, dtype: str) -> str:
+        dialect = DIALECTS[self.kind]
+        block = _GPU_BLOCK if self.is_gpu else 1
+        loop = ("i = ITEM; i < (n); i += ITEMS" if self.is_gpu else
+                "i = (n) * ITEM / ITEMS, last = (n) * (ITEM + 1) / ITEMS; i < last; ++i")  # fmt: skip
+        return (f"{dialect.types(dtype)}#define KERNEL {dialect.kernel.format(x=block, y=1, threads=block)}\n"
+                f"#define GLOBAL {dialect.global_}\n#define ITEMS ((index_t){dialect.groups} * {block})\n"
+                f"#define ITEM ((index_t){dialect.group} * {block} + (index_t){dialect.thread[0]})\n"
+                f"#define EACH(i, n) for (index_t {loop})\n" + resources.files(__package__).joinpath("vectors.c").read_text())  # fmt: skip
+
+    def _groups(self, n: int, work: int = 1) -> int:
+        if self.is_gpu:
+            return min(math.ceil(n / _GPU_BLOCK), _GPU_GROUPS)
+        return 1 if n * work < _SHORT else self.threads * (1 if work == 1 else 4)
+
+    def run(self, name: str, dtype: Any, n: int, *arguments: Any, groups: int = 0) -> None:
+        """Run an operation of vectors.c over n indices. Python floats become `dtype`, and integers 32 bits."""
+        if not n:
+            return
+        real = np.dtype(dtype).type
+        typed = [real(a) if isinstance(a, float) else np.int32(a) if isinstance(a, int) else a for a in (n, *arguments)]
+        if (name, real) not in self._operations:
+            scalars = [a.dtype if isinstance(a, np.generic) else None for a in typed]
+            self._operations[name, real] = self.build(self._vector_source(real.__name__), name, scalars)
+        self._operations[name, real](groups or self._groups(n), (_GPU_BLOCK if self.is_gpu else 1, 1), typed)
+
+    def _reduce(self, name: str, like: Any, *arguments: Any) -> tuple[float, float]:
+        """Run an operation that leaves two sums for each work-item, and add those in a fixed order."""
+        n, dtype = like.size, like.dtype
+        if not n:
+            return 0.0, 0.0
+        groups = self._groups(n)
+        while True:
+            items = groups * (_GPU_BLOCK if self.is_gpu else 1)
+            if (dtype, items) not in self._sums:
+                self._sums[dtype, items] = self.empty(2 * items, dtype)
+            sums = self._sums[dtype, items]
+            self.run(name, dtype, n, sums, *arguments, groups=groups)
+            if not self.is_gpu or groups == 1:
+                first, second = self._read(sums).reshape(-1, 2).sum(axis=0, dtype=float)
+                return float(first), float(second)
+            name, n, arguments, groups = "sum_pairs", items, (sums,), 1
+
+    def fill(self, y: Any, value: float) -> None:
+        self.run("fill", y.dtype, y.size, y, float(value))
+
+    def fill_at(self, y: Any, at: Any, value: float) -> None:
+        self.run("fill_at", y.dtype, at.size, y, at, float(value))
+
+    def combine(self, y: Any, a: float, x: Any, b: float) -> None:
+        self.run("combine", y.dtype, y.size, y, float(a), x, float(b))
+
+    def multiply(self, y: Any, d: Any, x: Any, b: float = 0) -> None:
+        self.run("multiply", y.dtype, y.size, y, d, x, float(b))
+
+    def invert(self, y: Any) -> None:
+        self.run("invert", y.dtype, y.size, y)
+
+    def move(self, y: Any, to: Any, x: Any, source: Any, b: float = 0) -> None:
+        some = source if to is None else to
+        self.run("move", y.dtype, some.size, y, some, x, some if source is None else source, float(b),
+                 int(to is not None), int(source is not None))  # fmt: skip
+
+    def total(self, x: Any) -> float:
+        return self._reduce("total", x, x)[0] if x.size > 256 else float(self._read(x).sum(dtype=float))
+
+    def dot(self, x: Any, y: Any) -> float:
+        return self._reduce("dot_product", x, x, y)[0]
+
+    def sign_counts(self, x: Any) -> tuple[float, float]:
+        return self._reduce("sign_counts", x, x)
+
+    def cg_update(self, x: Any, r: Any, alpha: float, p: Any, q: Any, d: Any) -> tuple[float, float]:
+        return self._reduce("cg_update", x, x, r, float(alpha), p, q, d)
+
+    def product(self, y: Any, starts: Any, columns: Any, values: Any, x: Any) -> None:
+        self.run("product", y.dtype, y.size, y, starts, columns, values, x, groups=self._groups(y.size, 30))

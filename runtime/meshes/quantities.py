@@ -1,0 +1,56 @@
+"""The geometric quantities that are one number for a cell or a facet."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from mcfc.codegen.quadrature import embedding, entities_of, entity_cell, make_rule, place
+from mcfc.forms.measures import Rule
+from mcfc.runtime.meshes.mesh import Mesh
+
+_CHUNK = 2**16
+
+
+def _measure(mesh: Mesh, cells: np.ndarray, entity: tuple[int, ...], dimension: int) -> np.ndarray:
+    name, affine = mesh.cell.name, mesh.degree == 1 and mesh.cell.is_simplex()
+    # The integrand is a polynomial only in a cell of full dimension; elsewhere it is the root of one.
+    degree = 0 if affine else dimension * mesh.degree + (0 if dimension == mesh.cell.gdim else 14)
+    points, weights = make_rule(entity_cell(name, dimension), Rule(degree))
+    chunks = np.array_split(cells, len(cells) * len(weights) // _CHUNK + 1)
+    return np.concatenate([mesh.mapping(chunk, place(name, entity, points)).measure(embedding(name, entity)[1]) @ weights
+                           for chunk in chunks])  # fmt: skip
+
+
+def _lengths(mesh: Mesh, cells: np.ndarray, pairs: list[tuple[int, ...]]) -> np.ndarray:
+    nodes = mesh.nodes[cells]
+    return np.array([np.linalg.norm(mesh.points[nodes[:, a]] - mesh.points[nodes[:, b]], axis=1) for a, b in pairs])
+
+
+def _circumradius(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
+    corners = mesh.points[mesh.nodes[cells, : mesh.cell.tdim + 1]]
+    edges = corners[:, 1:] - corners[:, :1]
+    gram = edges @ edges.swapaxes(1, 2)
+    half = np.diagonal(gram, 0, 1, 2) / 2
+    return np.sqrt((np.linalg.solve(gram, half[..., None])[..., 0] * half).sum(axis=1))
+
+
+def quantity(mesh: Mesh, name: str, cells: np.ndarray, facet: tuple[int, ...] = ()) -> np.ndarray:
+    """Return a quantity by its class's name, for cells or for their facet with some local vertices."""
+    cell, corners = mesh.cell, range(mesh.cell.num_vertices())
+    if name == "orientation":  # of the sorted cell, relative to the user's
+        order = mesh.vertex_order[cells]
+        return 1.0 - 2 * (sum(order[:, a] > order[:, b] for a, b in itertools.combinations(corners, 2)) % 2)
+    if name == "CellVolume":
+        return _measure(mesh, cells, tuple(corners), cell.tdim)
+    if name == "FacetArea":
+        return _measure(mesh, cells, facet, cell.tdim - 1)
+    if name == "CellSurfaceArea":
+        return np.sum([_measure(mesh, cells, f, cell.tdim - 1) for f in entities_of(cell.name, cell.tdim - 1)], axis=0)
+    if name == "Circumradius":
+        return _circumradius(mesh, cells)
+    if name == "CellDiameter":
+        return _lengths(mesh, cells, list(itertools.combinations(corners, 2))).max(axis=0)
+    edges = [edge for edge in entities_of(cell.name, 1) if "Cell" in name or set(edge) <= set(facet)]
+    return (np.min if name.startswith("Min") else np.max)(_lengths(mesh, cells, edges), axis=0)

@@ -1,0 +1,59 @@
+"""The edges and facets of a mesh."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from mcfc.cells import Cell
+from mcfc.codegen.quadrature import entities_of
+from mcfc.runtime.meshes.ordering import number_rows
+
+
+class Topology:
+    """`vertices` has a row for each cell, in the internal order. On simplices each row rises."""
+
+    def __init__(self, cell: Cell, vertices: np.ndarray, vertex_count: int) -> None:
+        self.cell, self.vertices = cell, vertices
+        self._entities = {cell.tdim: (np.arange(len(vertices), dtype=np.int32)[:, None], len(vertices)),
+                          0: (vertices, vertex_count)}  # fmt: skip
+
+    def local(self, dimension: int) -> np.ndarray:
+        return np.array(entities_of(self.cell.name, dimension))
+
+    def entities(self, dimension: int) -> tuple[np.ndarray, int]:
+        """Return the numbers of each cell's entities of a dimension, and how many the mesh has."""
+        if dimension not in self._entities:
+            local = self.local(dimension)
+            rows = self.vertices[:, local].reshape(-1, local.shape[1])
+            numbers, count = number_rows(rows if self.cell.is_simplex() else np.sort(rows, axis=1))
+            self._entities[dimension] = numbers.reshape(-1, len(local)), count
+        return self._entities[dimension]
+
+    @cached_property
+    def facet_uses(self) -> np.ndarray:
+        """The number of cells at each facet."""
+        numbers, count = self.entities(self.cell.tdim - 1)
+        return np.bincount(numbers.ravel(), minlength=count).astype(np.int32)
+
+    def occurrences(self, dimension: int, last: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Return for each entity the first or last cell that has it, and its local number there."""
+        numbers, count = self.entities(dimension)
+        place = np.full(count, -1 if last else numbers.size, np.int64)
+        (np.maximum if last else np.minimum).at(place, numbers.ravel(), np.arange(numbers.size))
+        return (place // numbers.shape[1]).astype(np.int32), (place % numbers.shape[1]).astype(np.int8)
+
+    def vertices_of(self, dimension: int, cells: np.ndarray, local: np.ndarray) -> np.ndarray:
+        return self.vertices[cells[:, None], self.local(dimension)[local]]
+
+    def find(self, dimension: int, rows: np.ndarray) -> np.ndarray:
+        """Return the number of the entity with each row's vertices, or −1."""
+        numbers, _ = self.entities(dimension)
+        named = np.zeros(self.entities(0)[1] + 1, bool)
+        named[rows] = True
+        cells, local = np.nonzero(named[self.vertices][:, self.local(dimension)].all(axis=2))
+        ranks, count = number_rows(np.sort(np.vstack([self.vertices_of(dimension, cells, local), rows]), axis=1) + 1)
+        found = np.full(count, -1, np.int32)
+        found[ranks[: len(cells)]] = numbers[cells, local]
+        return found[ranks[len(cells) :]]

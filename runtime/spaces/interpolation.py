@@ -1,0 +1,97 @@
+"""Interpolation of numbers and Python functions, on the host."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mcfc.codegen.layout import layout_of
+from mcfc.elements.classes import FiniteElementBase
+from mcfc.errors import InputError
+from mcfc.runtime.arrays import real_array
+from mcfc.runtime.spaces.space import Space
+
+_POINTS = 2**18
+
+
+def _stacked(what: str, result: Any, count: int) -> np.ndarray:
+    """Make an array of nested lists, in which some components may be plain numbers."""
+    if isinstance(result, list | tuple) and result and not (len(result) == count > 9 and np.ndim(result[0]) == 0):
+        parts = [_stacked(what, part, count) for part in result]
+        if len({part.shape for part in parts}) > 1:
+            raise InputError(f"{what}: the function returns components of different shapes")
+        return np.stack(parts)
+    array = real_array(what, result)
+    return np.broadcast_to(array, count) if not array.ndim else array
+
+
+def _sample(what: str, element: FiniteElementBase, value: Any, points: np.ndarray) -> np.ndarray:
+    """Return (components, points) values of a constant or a function at points (n, gdim)."""
+    shape, size, count = element.value_shape(), element.value_size(), len(points)
+    if not callable(value):
+        return np.broadcast_to(uniform_value(what, element, value)[:, None], (size, count))
+    if not count:
+        return np.zeros((size, 0))
+    # An extra point keeps the axis of the points from being taken for one of the value's.
+    padded = np.vstack([points, *[points[:1]] * (max(10, size + 1) - count)])
+    array = _stacked(what, value(padded.T.copy()), len(padded))
+    if array.shape == shape:
+        array = np.broadcast_to(array[..., None], (*shape, len(padded)))
+    if array.shape not in ((*shape, len(padded)), (size, len(padded))):
+        found = tuple("points" if n == len(padded) else n for n in array.shape)
+        raise InputError(f"{what}: for x of shape (gdim, points) the function must return shape "
+                         f"{(*shape, 'points')}, not {found}".replace("'points'", "points"))  # fmt: skip
+    return _consistent(what, element, array.reshape(size, -1)[:, :count].astype(float))
+
+
+def _consistent(what: str, element: FiniteElementBase, values: np.ndarray) -> np.ndarray:
+    components = layout_of(element).components
+    if len(set(components)) < len(components):
+        first = [components.index(component) for component in components]
+        if (abs(values - values[first]) > 1e-10 * abs(values).max(initial=0)).any():
+            raise InputError(f"{what}: the element is symmetric, but the value is not")
+    return values
+
+
+def is_uniform(element: FiniteElementBase, array: np.ndarray) -> bool:
+    return array.shape == element.value_shape() or (not array.ndim and (array == 0 or element.value_size() == 1))
+
+
+def uniform_value(what: str, element: FiniteElementBase, value: Any) -> np.ndarray:
+    """Return the flattened components of a value that is the same everywhere."""
+    array = real_array(what, value)
+    if not is_uniform(element, array):
+        raise InputError(f"{what}: expected a value of shape {element.value_shape()}, found shape {array.shape}")
+    return _consistent(what, element, np.broadcast_to(array, element.value_shape()).astype(float).ravel())
+
+
+def interpolate_on_host(what: str, space: Space, value: Any, cells: np.ndarray | None = None) -> np.ndarray:
+    """Return the dofs of a constant or a function. With `cells`, only the dofs of those are sure to be set."""
+    mesh, layout = space.mesh, space.layout
+    dofs = np.zeros(space.size)
+    for f, (field, numbering) in enumerate(zip(layout.fields, space.numberings, strict=True)):
+        rows = {(copy, c): n for n, (own, copy, c) in enumerate(layout.components) if own == f}
+        chosen = [n for _, n in sorted(rows.items())]
+        own = dofs[space.starts[f] :][: space.counts[f] * field.copies].reshape(-1, field.copies)
+        if field.basis.nodes is not None and not callable(value):
+            own[:] = uniform_value(what, space.element, value)[chosen]
+        elif field.basis.nodes is not None and cells is None:
+            own[:] = _sample(what, space.element, value, space.node_points(f))[chosen].T
+        else:
+            points, matrix = field.basis.dual()
+            wanted = np.arange(mesh.num_cells) if cells is None else cells
+            for part in np.array_split(wanted, len(wanted) * len(points) // _POINTS + 1):
+                mapping = mesh.mapping(part, points)
+                values = _sample(what, space.element, value, mapping.x.value.reshape(-1, mesh.cell.gdim))[chosen]
+                values = values.T.reshape(len(part), len(points), field.copies, len(chosen) // field.copies)
+                pulled = mapping.pull_back(field.basis.mapping, values)
+                if field.basis.nodes is None:
+                    local = np.tensordot(pulled, matrix, ([1, 3], [2, 1])).swapaxes(1, 2)
+                else:
+                    local = pulled[:, matrix[:, 0].argmax(axis=1), :, 0]
+                if numbering.signs is not None:
+                    local = local * numbering.signs[part][:, :, None]
+                kept = numbering.nodes[part] < len(own)
+                own[numbering.nodes[part][kept]] = local[kept]
+    return dofs

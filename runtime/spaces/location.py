@@ -1,0 +1,101 @@
+"""Values of functions at reference points of cells, and at any point."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mcfc.codegen.quadrature import vertices_of
+from mcfc.errors import InputError
+from mcfc.runtime.arrays import real_array
+from mcfc.runtime.meshes.mapping import Field, Mapping, tabulated
+from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.spaces.space import Space
+
+_TOLERANCE = 1e-9
+
+
+def local_dofs(space: Space, dofs: np.ndarray, field: int, cells: Any) -> np.ndarray:
+    """Return a field's (cells, functions, copies) weights."""
+    numbering = space.numberings[field]
+    values = dofs[space.field_dofs(field, numbering.nodes[cells])].astype(float)
+    return values if numbering.signs is None else values * numbering.signs[cells][:, :, None]
+
+
+def field_values(space: Space, dofs: np.ndarray, field: int, cells: Any, mapping: Mapping) -> Field:
+    """Return one field as (cells, points, copies, components)."""
+    basis, weights = space.layout.fields[field].basis, local_dofs(space, dofs, field, cells)
+    reference = tabulated(basis, mapping.points).map(lambda t: np.tensordot(weights, t[0], (1, 1)).swapaxes(1, 2))
+    return mapping.push_forward(basis.mapping, reference)
+
+
+def values_in_cells(space: Space, dofs: np.ndarray, cells: Any, points: np.ndarray) -> np.ndarray:
+    """Return (cells, points, components) values at the same reference points in some cells."""
+    mapping = space.mesh.mapping(cells, points)
+    fields = [field_values(space.ghosted, dofs, f, cells, mapping).value for f in range(len(space.layout.fields))]
+    return np.stack([fields[f][:, :, copy, c] for f, copy, c in space.layout.components], axis=-1)
+
+
+def _invert(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each point's reference coordinates in its cell, and how far outside it is, in sizes of the cell."""
+    basis, nodes, tdim = mesh.coordinate_basis, mesh.points[mesh.nodes[cells]] - points[:, None], mesh.cell.tdim
+    reference = np.tile(vertices_of(mesh.cell.name).mean(axis=0), (len(cells), 1))
+
+    def at(*derivatives: int) -> np.ndarray:
+        return np.einsum("cn,cnk->ck", basis.tabulate(reference, derivatives)[:, :, 0], nodes)
+
+    for _ in range(1 if basis.size == tdim + 1 else 20):
+        jacobian = np.stack([at(axis) for axis in range(tdim)], axis=2)
+        step = (np.linalg.pinv(jacobian) @ at()[:, :, None])[:, :, 0]
+        reference = np.clip(reference - step, -1, 2)
+        if abs(step).max(initial=0) < 1e-14:
+            break
+    beyond = (reference.sum(axis=1) if mesh.cell.is_simplex() else reference.max(axis=1)) - 1
+    gap = np.linalg.norm(at(), axis=1) / np.ptp(nodes, axis=1).max(axis=1)
+    return reference, np.max([-reference.min(axis=1), beyond, gap], axis=0)
+
+
+def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return for each point a cell that holds it, or −1, and its reference coordinates."""
+    from scipy.spatial import KDTree
+
+    cells, reference = np.full(len(points), -1), np.zeros((len(points), mesh.cell.tdim))
+    if not mesh.num_cells:
+        return cells, reference
+    if "tree" not in mesh.derived:
+        nodes = mesh.points[mesh.nodes]
+        centres = nodes.mean(axis=1)
+        mesh.derived["tree"] = KDTree(centres), 1.5 * np.linalg.norm(nodes - centres[:, None], axis=2).max(axis=1)
+    tree, radii = mesh.derived["tree"]
+    pending, tried = np.arange(len(points)), 0
+    while len(pending) and tried < mesh.num_cells:
+        upto = min(mesh.num_cells, 4 * tried + 4)
+        distances, near = tree.query(points[pending], range(1, upto + 1))
+        rows, columns = np.nonzero(distances <= radii[near])
+        found, outside = _invert(mesh, near[rows, columns], points[pending[rows]])
+        hits = np.flatnonzero(outside < _TOLERANCE)[::-1]
+        cells[pending[rows[hits]]], reference[pending[rows[hits]]] = near[rows, columns][hits], found[hits]
+        pending, tried = pending[(cells[pending] < 0) & (distances[:, -1] <= radii.max())], upto
+    return cells, reference
+
+
+def values_at(space: Space, dofs: np.ndarray, given: Any) -> Any:
+    mesh, gdim, points = space.mesh, space.mesh.cell.gdim, real_array("the points", given).astype(float)
+    single = points.ndim == 0 or points.shape == (gdim,)
+    if not (points.shape[1:] == (gdim,) or points.shape == (gdim,) or (gdim == 1 and points.ndim < 2)):
+        raise InputError(f"expected one point of {gdim} coordinates, or shape (n, {gdim}); found shape {points.shape}")
+    if not np.isfinite(points).all():
+        raise InputError("the points have a coordinate that is not finite")
+    points = points.reshape(-1, gdim)
+    cells, reference = locate(mesh, points)
+    values = np.zeros((len(points), 1 + space.element.value_size()))
+    inside = np.flatnonzero(cells >= 0)
+    for chunk in np.array_split(inside, len(inside) // 16 + 1) if len(inside) else ():
+        values[chunk, 0] = 1
+        values[chunk, 1:] = np.diagonal(values_in_cells(space, dofs, cells[chunk], reference[chunk])).T
+    values = mesh.sum_over_ranks(values)
+    if not values[:, 0].all():
+        raise InputError(f"the point {points[values[:, 0].argmin()].tolist()} lies outside the mesh")
+    result = (values[:, 1:] / values[:, :1]).reshape(len(points), *space.element.value_shape())
+    return result[0] if single else result

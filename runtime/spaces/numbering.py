@@ -1,0 +1,68 @@
+"""Global numbers for the functions of a basis."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcfc.codegen.basis import Basis
+from mcfc.codegen.layout import needs_signs
+from mcfc.runtime.memory import require_count
+from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.meshes.ordering import by_first_use
+from mcfc.runtime.spaces.orientation import entity_dof_order
+
+
+@dataclass(frozen=True, eq=False)
+class Numbering:
+    #: The node of each function on each cell, in the internal order of cells, and its sign if that can be −1.
+    nodes: np.ndarray
+    signs: np.ndarray | None
+    count: int
+    #: The nodes below this number belong to this rank.
+    owned: int
+    #: On a distributed mesh, the rank that owns each node, and its number there.
+    owners: Any = None
+    remote: Any = None
+
+
+def _number(mesh: Mesh, basis: Basis) -> Numbering:
+    shape, tdim = (mesh.num_cells, basis.size), mesh.cell.tdim
+    require_count("dofs of cells", shape[0] * shape[1], 24)
+    dimensions = [d for d in range(tdim + 1) if basis.entity_dofs[d][0]]
+    if basis.shared_by_all:
+        return Numbering(np.zeros(shape, np.int32), None, 1, 1)
+    # Users expect values at vertices to be in the order of the points, and values in cells in that of the cells.
+    if dimensions == [0] and basis.size == mesh.cell.num_vertices():
+        return Numbering(mesh.topology.vertices, None, mesh.num_vertices, mesh.num_vertices)
+    if basis.size == 1 and dimensions == [tdim]:
+        return Numbering(mesh.order[:, None], None, mesh.num_cells, mesh.num_cells)
+    nodes, count = np.empty(shape, np.int32), 0
+    signs = np.ones(shape, np.int8) if needs_signs(basis, mesh.cell) else None
+    for dimension in dimensions:
+        entities, total = mesh.topology.entities(dimension)
+        for entity, dofs in enumerate(basis.entity_dofs[dimension]):
+            positions, flips = entity_dof_order(mesh, basis, dimension, entity)
+            nodes[:, dofs] = count + entities[:, entity, None] * len(dofs) + positions
+            if signs is not None:
+                signs[:, dofs] = flips
+        count += total * len(basis.entity_dofs[dimension][0])
+    return Numbering(nodes if dimensions == [tdim] else by_first_use(nodes, count)[nodes], signs, count, count)
+
+
+def numbering_of(mesh: Mesh, basis: Basis) -> Numbering:
+    if ("numbering", basis) not in mesh.derived:
+        mesh.derived["numbering", basis] = mesh.renumbered(basis, _number(mesh, basis))
+    return mesh.derived["numbering", basis]
+
+
+def node_coordinates(mesh: Mesh) -> np.ndarray:
+    """Return the geometry as the dofs of its own element."""
+    if "coordinates" not in mesh.derived:
+        numbering = numbering_of(mesh, mesh.coordinate_basis)
+        points = np.empty(numbering.count, np.int32)
+        points[numbering.nodes] = mesh.nodes
+        mesh.derived["coordinates"] = mesh.points[points].ravel()
+    return mesh.derived["coordinates"]

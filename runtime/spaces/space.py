@@ -1,0 +1,154 @@
+"""An element on a mesh."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mcfc.codegen.layout import layout_of
+from mcfc.codegen.quadrature import symmetries
+from mcfc.elements.classes import EnrichedElement, FiniteElementBase, TensorElement, as_space
+from mcfc.errors import InputError, UnsupportedError
+from mcfc.forms.operators import is_foreign
+from mcfc.runtime.memory import require_count
+from mcfc.runtime.meshes.mesh import Mesh, require_mesh
+from mcfc.runtime.spaces.numbering import numbering_of
+from mcfc.runtime.spaces.orientation import seen_from
+
+
+class Space:
+    """The dofs of an element on a mesh. On a distributed mesh they are this rank's; `ghosted` adds its neighbours'."""
+
+    def __init__(self, mesh: Mesh, element: FiniteElementBase, ghosts: bool = False) -> None:
+        self.mesh, self.element, self.layout = mesh, element, layout_of(element)
+        self.numberings = [numbering_of(mesh, field.basis) for field in self.layout.fields]
+        #: The nodes of each field, and where its dofs start.
+        self.counts = [numbering.count if ghosts else numbering.owned for numbering in self.numberings]
+        ends = np.cumsum([0] + [n * field.copies for n, field in zip(self.counts, self.layout.fields, strict=True)])
+        self.starts, self.size = ends[:-1].tolist(), int(ends[-1])
+        require_count("dofs", self.size, 8)
+
+    @cached_property
+    def _ghosted(self) -> Space:
+        return Space(self.mesh, self.element, ghosts=True)
+
+    @property
+    def ghosted(self) -> Space:
+        return self if self.mesh.comm is None else self._ghosted
+
+    def ufl_element(self) -> FiniteElementBase:
+        return self.element
+
+    def ufl_domain(self) -> Any:
+        return self.mesh.ufl_domain()
+
+    def __repr__(self) -> str:
+        return f"<Space of {self.size} dofs: {self.element}>"
+
+    def same_as(self, other: Space) -> bool:
+        return self.mesh.derived is other.mesh.derived and self.layout == other.layout
+
+    def field_dofs(self, field: int, nodes: np.ndarray) -> np.ndarray:
+        """Return the dofs of some nodes, with a last axis for the copies."""
+        copies = self.layout.fields[field].copies
+        return (self.starts[field] + copies * nodes)[..., None] + np.arange(copies, dtype=np.int32)
+
+    def dofs_on(self, cells: Any) -> np.ndarray:
+        """Return the dofs of cells, by their internal index and in the internal order."""
+        parts = [self.field_dofs(f, numbering.nodes[cells]) for f, numbering in enumerate(self.numberings)]
+        return np.hstack([part.reshape(len(part), part.shape[1] * part.shape[2]) for part in parts])
+
+    def signs_on(self, cells: Any) -> np.ndarray:
+        return np.hstack([np.repeat(np.ones_like(n.nodes[cells]) if n.signs is None else n.signs[cells], field.copies, 1)
+                          for n, field in zip(self.numberings, self.layout.fields, strict=True)])  # fmt: skip
+
+    def user_order(self) -> np.ndarray:
+        """Return for each cell, and each local dof by the user's vertex order, the internal local dof.
+
+        Where sorting a simplex does more than permute a field's dofs, as for Nédélec elements, that keeps our order.
+        """
+        mesh, blocks = self.mesh, []
+        orders = symmetries(mesh.cell.name) if mesh.cell.is_simplex() else symmetries(mesh.cell.name)[:1]
+        weights = 8 ** np.arange(mesh.cell.num_vertices())
+        codes = np.array(orders) @ weights
+        for f, field in enumerate(self.layout.fields):
+            table = np.tile(np.arange(field.basis.size), (len(orders), 1))
+            if field.basis.nodes is not None and field.basis.element.family() != "Quadrature":
+                moved = [seen_from(field.basis, field.basis, order) for order in orders]
+                if all(np.allclose(abs(m).sum(axis=0), 1) and np.allclose(m.max(axis=0), 1) for m in moved):
+                    table = np.array([m.argmax(axis=0) for m in moved])
+            dofs = self.layout.start(f) + field.copies * table[:, :, None] + np.arange(field.copies)
+            blocks.append(dofs.reshape(len(orders), -1).astype(np.int32))
+        by_code = np.argsort(codes)
+        return np.hstack(blocks)[by_code[np.searchsorted(codes[by_code], mesh.vertex_order @ weights)]]
+
+    @property
+    def cell_dofs(self) -> np.ndarray:
+        """The dof of each row of each cell's element tensor, in the user's order of cells."""
+        dofs = np.empty((self.mesh.num_cells, self.layout.size), np.int32)
+        dofs[self.mesh.order] = np.take_along_axis(self.ghosted.dofs_on(slice(None)), self.user_order(), axis=1)
+        return dofs
+
+    def node_points(self, field: int) -> np.ndarray:
+        """Return (nodes, gdim) points for a field whose dofs are values at points."""
+        mesh, basis, numbering = self.mesh, self.layout.fields[field].basis, self.numberings[field]
+        if basis.nodes is None:
+            raise UnsupportedError(f"the dofs of {basis} are not values at points")
+        table = mesh.coordinate_basis.tabulate(basis.nodes)[:, :, 0]
+        table = np.where(abs(table - np.round(2 * table) / 2) < 1e-14, np.round(2 * table) / 2, table)
+        points = np.zeros((numbering.count, mesh.cell.gdim))
+        for start in range(0, mesh.num_cells, 2**14):
+            corners = mesh.points[mesh.nodes[start : start + 2**14]]
+            points[numbering.nodes[start : start + 2**14]] = table @ corners
+        return points[: self.counts[field]]
+
+    def dof_coordinates(self) -> np.ndarray:
+        """Return the point of each dof, as (dofs, gdim)."""
+        return np.vstack([np.repeat(self.node_points(f), field.copies, axis=0) for f, field in enumerate(self.layout.fields)])
+
+    def sub(self, index: Any) -> tuple[Space, np.ndarray]:
+        """Return a sub-element's space, and this space's dof for each of its own. A tuple goes down several levels."""
+        element, components = sub_element(self.element, index)
+        space = space_of(self.mesh, element)
+        dofs = np.empty(space.size, np.int32)
+        for (f, copy, _), component in zip(space.layout.components, components, strict=True):
+            whole, own, _ = self.layout.components[component]
+            nodes = np.arange(space.counts[f], dtype=np.int32)
+            dofs[space.field_dofs(f, nodes)[:, copy]] = self.field_dofs(whole, nodes)[:, own]
+        return space, dofs
+
+
+def _parts(element: FiniteElementBase) -> list[FiniteElementBase]:
+    if isinstance(element, EnrichedElement):
+        return [EnrichedElement(parts) for parts in zip(*map(_parts, element.summands()), strict=False)]
+    return [element.base] * len(element.copies) if isinstance(element, TensorElement) else element.sub_elements()
+
+
+def sub_element(element: FiniteElementBase, index: Any) -> tuple[FiniteElementBase, range]:
+    """Return the sub-element at an index or a path of indices, and its components in the flattened value."""
+    start = 0
+    for n in index if isinstance(index, tuple | list) else (index,):
+        parts = _parts(element)
+        if not isinstance(n, int | np.integer) or n not in range(len(parts)):
+            raise InputError(f"sub={index!r}: {element} has {len(parts) or 'no'} parts")
+        start, element = start + sum(part.value_size() for part in parts[:n]), parts[n]
+    return element, range(start, start + element.value_size())
+
+
+def as_element(given: Any) -> FiniteElementBase:
+    if is_foreign(given):
+        from mcfc.fenicsx import translate_space
+
+        given = translate_space(given)
+    return as_space(given).element
+
+
+def space_of(mesh: Any, element: Any) -> Space:
+    element = as_element(element)
+    require_mesh(mesh, element.cell(), "the element")
+    space = mesh._spaces.get(element)
+    if space is None:
+        space = mesh._spaces[element] = Space(mesh, element)
+    return space
