@@ -75,7 +75,7 @@ class Frame:
         """Return the index of a dof in its global vector."""
         field: Field = self.layout(source).fields[part.field]
         index = field.copies * self.node(field.basis, part.side, i) + part.copy
-        if part.field or (source.role == "argument" and self.request.job == "interpolate"):
+        if part.field:
             whose = f"{source.role} {source.position}"
             index += self.builder.input(f"start_{source.role[:3]}{source.position}_{part.field}", "start",
                                         (source, part.field), "int32", (), f"where field {part.field} of {whose} starts")  # fmt: skip

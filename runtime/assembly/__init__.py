@@ -1,0 +1,1 @@
+"""From kernels and meshes to numbers, vectors, matrices and operators."""

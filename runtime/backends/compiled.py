@@ -142,5 +142,7 @@ class CompiledDevice(Device):
     def cg_update(self, x: Any, r: Any, alpha: float, p: Any, q: Any, d: Any) -> tuple[float, float]:
         return self._reduce("cg_update", x, x, r, float(alpha), p, q, d)
 
-    def product(self, y: Any, starts: Any, columns: Any, values: Any, x: Any) -> None:
-        self.run("product", y.dtype, y.size, y, starts, columns, values, x, groups=self._groups(y.size, 30))
+    def product(self, y: Any, starts: Any, columns: Any, values: Any, x: Any, rows: Any = None) -> None:
+        n = (y if rows is None else rows).size
+        self.run("product", y.dtype, n, y, starts, columns, values, x, starts if rows is None else rows,
+                 int(rows is not None), groups=self._groups(n, 30))

@@ -54,10 +54,11 @@ KERNEL cg_update(int n, GLOBAL real *sums, GLOBAL real *x, GLOBAL real *r, real 
 KERNEL sum_pairs(int n, GLOBAL real *sums, GLOBAL const real *x) { REDUCE(n, a += x[2 * i]; b += x[2 * i + 1]) }
 
 KERNEL product(int n, GLOBAL real *y, GLOBAL const int *starts, GLOBAL const int *columns, GLOBAL const real *values,
-               GLOBAL const real *x)
+               GLOBAL const real *x, GLOBAL const int *rows, int has_rows)
 {
-  EACH(i, n)
+  EACH(item, n)
   {
+    const index_t i = has_rows ? rows[item] : item;
     real a = 0, b = 0;
     index_t k = starts[i];
     const index_t end = starts[i + 1];
@@ -95,7 +96,7 @@ KERNEL locate(int n, GLOBAL unsigned char *offsets, int bytes, int height, int w
       const index_t at = (row * width + j) * lanes + lane;
       if (bytes == 1) offsets[at] = low;
       else if (bytes == 2) ((GLOBAL unsigned short *)offsets)[at] = low;
-      else ((GLOBAL int *)offsets)[at] = low;
+      else ((GLOBAL int *)offsets)[at] = length && columns[start + low] == column ? low : -1;
     }
   }
 }

@@ -229,6 +229,21 @@ class Mesh:
         """Return dofs on the host in the layout of `space.ghosted`."""
         return dofs
 
+    def ghosts(self, space: Any, device: Any, dtype: str) -> Any:
+        """Return a buffer for a space's dofs and their ghosts, with its exchange. Only a distributed mesh has one."""
+        raise NotImplementedError
+
+    def takes_part(self, kind: str, ids: np.ndarray, cells: np.ndarray, has_arguments: bool) -> Any:
+        """Pick the entities that this rank computes."""
+        return slice(None)
+
+    def by_lateness(self, cells: np.ndarray) -> list[tuple[bool, Any]]:
+        """Split entities by whether they must wait for values from other ranks."""
+        return [(False, slice(None))]
+
+    def boundary_facets(self) -> np.ndarray:
+        return self.topology.facet_uses == 1
+
     def mapping(self, cells: Any, points: np.ndarray) -> mapping.Mapping:
         return mapping.Mapping(self.coordinate_basis, self.points[self.nodes[cells]], points)
 

@@ -26,7 +26,7 @@ def _stacked(what: str, result: Any, count: int) -> np.ndarray:
     return np.broadcast_to(array, count) if not array.ndim else array
 
 
-def _sample(what: str, element: FiniteElementBase, value: Any, points: np.ndarray) -> np.ndarray:
+def sample(what: str, element: FiniteElementBase, value: Any, points: np.ndarray) -> np.ndarray:
     """Return (components, points) values of a constant or a function at points (n, gdim)."""
     shape, size, count = element.value_shape(), element.value_size(), len(points)
     if not callable(value):
@@ -77,13 +77,13 @@ def interpolate_on_host(what: str, space: Space, value: Any, cells: np.ndarray |
         if field.basis.nodes is not None and not callable(value):
             own[:] = uniform_value(what, space.element, value)[chosen]
         elif field.basis.nodes is not None and cells is None:
-            own[:] = _sample(what, space.element, value, space.node_points(f))[chosen].T
+            own[:] = sample(what, space.element, value, space.node_points(f))[chosen].T
         else:
             points, matrix = field.basis.dual()
             wanted = np.arange(mesh.num_cells) if cells is None else cells
             for part in np.array_split(wanted, len(wanted) * len(points) // _POINTS + 1):
                 mapping = mesh.mapping(part, points)
-                values = _sample(what, space.element, value, mapping.x.value.reshape(-1, mesh.cell.gdim))[chosen]
+                values = sample(what, space.element, value, mapping.x.value.reshape(-1, mesh.cell.gdim))[chosen]
                 values = values.T.reshape(len(part), len(points), field.copies, len(chosen) // field.copies)
                 pulled = mapping.pull_back(field.basis.mapping, values)
                 if field.basis.nodes is None:

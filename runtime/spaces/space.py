@@ -38,6 +38,21 @@ class Space:
     def ghosted(self) -> Space:
         return self if self.mesh.comm is None else self._ghosted
 
+    def owned_dofs(self) -> np.ndarray:
+        """Return where this rank's dofs lie in `ghosted`."""
+        return np.concatenate([self.ghosted.field_dofs(f, np.arange(n, dtype=np.int32)).ravel() for f, n in enumerate(self.counts)])
+
+    def global_range(self) -> range:
+        """Return the global numbers of this rank's dofs. They follow those of the ranks before it."""
+        sizes = [0, self.size] if self.mesh.comm is None else np.cumsum([0, *self.mesh.comm.allgather(self.size)])[self.mesh.comm.rank :]
+        return range(int(sizes[0]), int(sizes[1]))
+
+    def global_dofs(self) -> tuple[np.ndarray, int]:
+        """Return the global number of each dof of `ghosted`, and the number of dofs on all ranks."""
+        own = self.global_range()
+        numbers = self.mesh.with_ghosts(self, np.arange(own.start, own.stop, dtype=float))
+        return numbers.astype(np.int64), self.mesh.sum_over_ranks(self.size)
+
     def ufl_element(self) -> FiniteElementBase:
         return self.element
 

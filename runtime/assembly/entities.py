@@ -1,0 +1,101 @@
+"""The cells, facets or vertices that an integral runs over."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcfc.algorithms.preprocessing import IntegralData, dimension_of
+from mcfc.codegen.quadrature import follows_user_order, placements
+from mcfc.errors import MeshError
+from mcfc.forms.measures import SYMBOLS
+from mcfc.runtime.meshes.mesh import Mesh
+
+
+@dataclass(frozen=True, eq=False)
+class Entities:
+    """An entity appears once for each region that holds it."""
+
+    ids: np.ndarray
+    regions: np.ndarray
+    #: (entities, sides): the cell on each side, and the index of the entity's placement in it.
+    cells: np.ndarray
+    placements: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __getitem__(self, chosen: Any) -> Entities:
+        return Entities(self.ids[chosen], self.regions[chosen], self.cells[chosen], self.placements[chosen])
+
+    def placement_codes(self) -> np.ndarray:
+        return self.placements[:, 0] * np.int16(64) + self.placements[:, -1]
+
+    def by_placement(self) -> Iterator[np.ndarray]:
+        """Yield the indices of entities that lie alike in their cells."""
+        codes = self.placement_codes()
+        order = np.argsort(codes, kind="stable")
+        yield from np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(order) else ()
+
+
+def facet_sides(mesh: Mesh, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the '+' and the '-' cell of interior facets, and the facets' local numbers in them."""
+    dimension = mesh.cell.tdim - 1
+    ends = [mesh.topology.occurrences(dimension, last) for last in (False, True)]
+    cells, local = (np.stack([end[k][facets] for end in ends], axis=1) for k in range(2))
+    crowded = mesh.topology.facet_uses[facets] > 2
+    if crowded.any():
+        raise MeshError(f"dS needs two cells at a facet, but more meet at one of "
+                        f"{mesh.describe_cell(mesh.order[cells[crowded.argmax(), 0]])}")
+    tags, order = mesh.groups["cell"].largest(mesh.num_cells)[cells], mesh.order[cells]
+    swap = np.where(tags[:, 0] == tags[:, 1], order[:, 0] > order[:, 1], tags[:, 0] < tags[:, 1])
+    cells[swap], local[swap] = cells[swap, ::-1], local[swap, ::-1]
+    return cells, local
+
+
+def _placed(mesh: Mesh, integral: IntegralData, cells: np.ndarray, local: np.ndarray) -> np.ndarray:
+    """Return the placements of entities with some local numbers."""
+    table = mesh.topology.local(dimension_of(integral.kind, integral.domain))
+    choices = np.array(placements(mesh.cell, integral.kind, integral.rule))
+    if len(choices) == len(table):
+        return local.astype(np.int8)
+    corners = table[local]
+    if follows_user_order(mesh.cell, integral.kind, integral.rule):
+        corners = np.take_along_axis(corners, np.argsort(mesh.vertex_order[cells[..., None], corners]), 2)
+    else:  # the '-' side takes the vertices in the order of the '+' side
+        vertices = mesh.topology.vertices[cells[..., None], corners]
+        matches = (vertices[:, 0, :, None] == vertices[:, 1, None]).argmax(axis=2)
+        corners[:, 1] = np.take_along_axis(corners[:, 1], matches, 1)
+    weights = 8 ** np.arange(table.shape[1])
+    index = np.full(8 ** table.shape[1], -1, np.int8)
+    index[choices @ weights] = np.arange(len(choices))
+    found = index[corners @ weights]
+    if (found < 0).any():
+        first, second = map(mesh.describe_cell, mesh.order[cells[found.min(axis=1).argmin()]])
+        raise MeshError(f"{first} and {second} share the vertices of a facet, but not its edges")
+    return found
+
+
+def find_entities(mesh: Mesh, integral: IntegralData) -> Entities:
+    kind, dimension = integral.kind, dimension_of(integral.kind, integral.domain)
+    everything = np.arange(mesh.topology.entities(dimension)[1], dtype=np.int32)
+    groups = [everything if region.tags is None else mesh.tagged(kind.split("_")[-1], region.tags, SYMBOLS[kind])
+              for region in integral.regions]
+    ids = np.concatenate(groups, dtype=np.int32, casting="unsafe")
+    regions = np.repeat(np.arange(len(groups), dtype=np.int32), [len(group) for group in groups])
+    if kind.endswith("facet"):
+        kept = (mesh.topology.facet_uses[ids] == 1) == (kind == "exterior_facet")
+        ids, regions = ids[kept], regions[kept]
+    if kind == "cell":
+        cells, local = ids[:, None], np.zeros((len(ids), 1), np.int8)
+    elif kind == "interior_facet":
+        cells, local = facet_sides(mesh, ids)
+    else:
+        cells, local = (column[ids, None] for column in mesh.topology.occurrences(dimension))
+    entities = Entities(ids, regions, cells, _placed(mesh, integral, cells, local))
+    if kind != "cell" or len(groups) > 1:
+        entities = entities[np.argsort(cells.max(axis=1), kind="stable")]
+    return entities[mesh.takes_part(kind, entities.ids, entities.cells, bool(integral.arguments))]

@@ -1,0 +1,178 @@
+"""Which entries a matrix stores, and where."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from mcfc.algorithms.preprocessing import IntegralData
+from mcfc.algorithms.traversal import fold
+from mcfc.codegen.kernel import Coupling
+from mcfc.codegen.layout import layout_of
+from mcfc.codegen.tables import Part
+from mcfc.expr.arithmetic import Product
+from mcfc.expr.literals import Zero
+from mcfc.runtime.assembly.entities import Entities
+from mcfc.runtime.backends.host import Device
+from mcfc.runtime.memory import require_count
+from mcfc.runtime.meshes.ordering import ranges
+from mcfc.runtime.spaces.space import Space
+
+#: Up to this many entries, searching on the host is quicker than building a kernel.
+_SMALL = 2**21
+_CHUNK = 2**20
+_REMEDY = "use a matrix-free operator, or distribute the mesh"
+
+
+def coupled_parts(integral: IntegralData) -> set[tuple[Part, Part]]:
+    """Return the pairs of a test and a trial part whose product the integrand holds."""
+
+    def rule(node: Any, *operands: set[Any]) -> set[Any]:
+        if isinstance(node, Zero) or not node.depends:
+            return set()
+        if not operands:
+            field, copy, _ = layout_of(node.terminal.ufl_element()).components[node.flat_index]
+            return {((node.terminal.number(), Part(node.side, field, copy)),)}
+        if isinstance(node, Product) and all(operands):
+            return {tuple(sorted(a + b)) for a in operands[0] for b in operands[1]}
+        return set().union(*operands)
+
+    found = fold(integral.integrand, rule, children=lambda node: node.ufl_operands if node.depends else ())
+    return {(test, trial) for (_, test), (_, trial) in found}
+
+
+def _incidence(nodes: Sequence[np.ndarray], count: int) -> Any:
+    """Return the matrix (groups, count) with a row for each row of nodes."""
+    flat = nodes[0].ravel() if len(nodes) == 1 else np.concatenate([part.ravel() for part in nodes])
+    require_count("dofs of cells", len(flat), 12, _REMEDY)
+    lengths = np.concatenate([[0], *(np.full(len(part), part.shape[1]) for part in nodes)])
+    starts = np.cumsum(lengths).astype(np.int32)
+    return scipy.sparse.csr_array((np.ones(len(flat), bool), flat, starts), (len(starts) - 1, count))
+
+
+def _graph(rows: list[np.ndarray], columns: list[np.ndarray], shape: tuple[int, int], weight: int) -> Any:
+    """Return the pairs of nodes that meet in an entity. Each stands for `weight` entries."""
+    left, right = _incidence(rows, shape[0]).T.tocsr(), _incidence(columns, shape[1])
+    if weight * sum(a.size * b.shape[1] for a, b in zip(rows, columns, strict=True)) > 2**27:
+        sample = np.random.default_rng(0).integers(0, shape[0], 2000)
+        require_count("matrix entries", (left[sample] @ right).nnz / 2000 * shape[0] * weight, 20, _REMEDY)
+    graph = left @ right
+    graph.sort_indices()
+    return graph
+
+
+class Pattern:
+    """The CSR structure of a bilinear form. The fields in `diagonal` get all their diagonal entries as well."""
+
+    def __init__(self, test: Space, trial: Space, integrals: Sequence[tuple[IntegralData, Entities]],
+                 diagonal: Sequence[int], device: Device) -> None:
+        self.test, self.trial, self.device, self.shape = test, trial, device, (test.size, trial.size)
+        blocks = {(f, c, f, c) for f in diagonal for c in range(test.layout.fields[f].copies)}
+        meetings: dict[tuple[int, int], list[tuple[np.ndarray, np.ndarray]]] = {}
+        for integral, entities in integrals:
+            pairs = coupled_parts(integral)
+            blocks |= {(*a[1:], *b[1:]) for a, b in pairs}
+            for f, g, s, t in sorted({(a.field, b.field, a.side == "-", b.side == "-") for a, b in pairs}):
+                meetings.setdefault((f, g), []).append((entities.cells[:, int(s)], entities.cells[:, int(t)]))
+        graphs = {}
+        for f, g in sorted({(f, g) for f, _, g, _ in blocks}):
+            rows, columns = self._nodes(f, g, meetings.get((f, g), []))
+            if f == g and f in diagonal:
+                rows.append(np.arange(test.counts[f], dtype=np.int32)[:, None])
+                columns.append(rows[-1])
+            weight = sum(block[::2] == (f, g) for block in blocks)
+            graphs[f, g] = _graph(rows, columns, (test.counts[f], trial.counts[g]), weight)
+        self.coupling = Coupling(tuple(sorted(blocks)))
+        self.row_starts, columns_ = self._expand(graphs)
+        longest = np.diff(self.row_starts).max(initial=0)
+        self.coupling = Coupling(self.coupling.blocks, "uint8" if longest <= 2**8 else "uint16" if longest <= 2**16 else "int32")
+        self.size = len(columns_)
+        self._columns = columns_ if self.size <= _SMALL or device.kind == "numpy" else None
+        self.indptr, self.indices = device.share(self.row_starts), device.share(columns_)
+
+    def _nodes(self, f: int, g: int, pairs: list[tuple[np.ndarray, np.ndarray]]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Return the nodes of each distinct pair of cells."""
+        count = self.test.mesh.num_cells
+        own, others = np.zeros(count, bool), [np.zeros(0, np.int64)]
+        for a, b in pairs:
+            own[a[a == b]] = True
+            others.append(a[a != b] * np.int64(count) + b[a != b])
+        first, second = np.divmod(np.unique(np.concatenate(others)), max(count, 1))
+
+        def nodes(table: np.ndarray, cells: np.ndarray) -> list[np.ndarray]:
+            return [table if own.all() else table[own]] + [table[cells]] * bool(len(cells))
+
+        return nodes(self.test.numberings[f].nodes, first), nodes(self.trial.numberings[g].nodes, second)
+
+    def _expand(self, graphs: dict[tuple[int, int], Any]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the row starts and the columns of dofs, from those of nodes."""
+        test, trial, lengths = self.test, self.trial, np.zeros(self.test.size + 1, np.int64)
+        runs = [(graph, test.field_dofs(f, np.arange(test.counts[f]))[:, c], g, self.coupling.copies(f, c, g))
+                for (f, g), graph in graphs.items() for c in range(test.layout.fields[f].copies)]
+        for graph, rows, _, copies in runs:
+            lengths[rows + 1] += len(copies) * np.diff(graph.indptr)
+        require_count("matrix entries", lengths.sum(), 16, _REMEDY)
+        starts = np.cumsum(lengths).astype(np.int32)
+        if len(runs) == 1 and len(trial.layout.fields) == 1 == trial.layout.fields[0].copies:
+            return starts, runs[0][0].indices.astype(np.int32, copy=False)
+        columns, filled = np.empty(starts[-1], np.int32), starts[:-1].copy()
+        for graph, rows, g, copies in runs:
+            step = max(1, _CHUNK * len(rows) // max(graph.nnz, 1))
+            for start in range(0, len(rows) if copies else 0, step):
+                part, bounds = rows[start : start + step], graph.indptr[start : start + step + 1]
+                counts = len(copies) * np.diff(bounds)
+                first = trial.starts[g] + trial.layout.fields[g].copies * graph.indices[bounds[0] : bounds[-1]]
+                columns[ranges(filled[part], counts)] = np.add.outer(first, np.array(copies, np.int32)).ravel()
+                filled[part] += counts
+        return starts, columns
+
+    def columns(self) -> np.ndarray:
+        """Return the column of each entry, on the host."""
+        return self.device.to_host(self.indices) if self._columns is None else self._columns
+
+    def rows(self) -> np.ndarray:
+        return np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(self.row_starts))
+
+    def same_as(self, other: Pattern) -> bool:
+        return self is other or (
+            (self.shape, self.size, self.device) == (other.shape, other.size, other.device)
+            and np.array_equal(self.row_starts, other.row_starts) and np.array_equal(self.columns(), other.columns()))
+
+    @functools.cached_property
+    def _keys(self) -> np.ndarray:
+        return np.append(self.rows() * np.int64(self.shape[1]) + self.columns(), np.iinfo(np.int64).max)
+
+    def _search(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        wanted = rows[:, :, None] * np.int64(self.shape[1]) + columns[:, None]
+        found = np.searchsorted(self._keys, wanted)
+        return np.where(self._keys[found] == wanted, found - self.row_starts[rows][:, :, None], -1)
+
+    def offsets(self, rows: np.ndarray, columns: np.ndarray, dtype: str) -> Any:
+        """Return on the device where columns (batch, j, lane) lie in rows (batch, i, lane), as (batch, i, j, lane)."""
+        device: Any = self.device
+        if self._columns is not None:
+            return device.share(self._search(rows, columns).astype(dtype))
+        result = device.empty(rows.size * columns.shape[1], dtype)
+        device.run("locate", "float32", rows.size, result, result.dtype.itemsize, rows.shape[1], *columns.shape[1:],
+                   device.share(rows), device.share(columns), self.indptr, self.indices)
+        return result
+
+    def positions(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return for rows (n, i) and columns (n, j) the index of each entry (n, i, j), or −1 if it is not stored."""
+        if self._columns is not None:
+            found = self._search(rows, columns)
+        else:
+            found = self.device.to_host(self.offsets(rows[..., None], columns[..., None], "int32"))
+            found = found.reshape(*rows.shape, columns.shape[1])
+        return np.where(found < 0, -1, found + self.row_starts[rows][:, :, None])
+
+    @functools.cached_property
+    def diagonal(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that store their diagonal entry, and its index."""
+        rows = np.arange(min(self.shape), dtype=np.int32)
+        found = self.positions(rows[:, None], rows[:, None]).ravel().astype(np.int32)
+        return rows[found >= 0], found[found >= 0]
