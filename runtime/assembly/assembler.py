@@ -25,6 +25,7 @@ from mcfc.runtime.assembly.matrix import DistributedMatrix, Matrix
 from mcfc.runtime.assembly.operator import Operator, Plan
 from mcfc.runtime.assembly.sparsity import Pattern
 from mcfc.runtime.assembly.values import Inputs
+from mcfc.runtime.backends.roofline import Cost
 from mcfc.runtime.backends.selection import get_device
 from mcfc.runtime.memory import require_count
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
@@ -88,6 +89,12 @@ class Assembler:
     def kernels(self) -> list[Kernel]:
         """The kernels that `assemble` runs."""
         return (self._job or self._build(self._schedule)).kernels
+
+    @property
+    def cost(self) -> Cost:
+        """The flops and the compulsory bytes of `assemble`."""
+        entries = self._pattern.size if len(self.spaces) == 2 else math.prod(space.size for space in self.spaces)
+        return (self._job or self._build(self._schedule)).cost(entries)
 
     @property
     def schedule(self) -> Schedule | None:
@@ -173,10 +180,11 @@ class Assembler:
                              "give the bilinear form as lifting=, or use assemble_system")
         return fixed, None
 
-    def operator(self, values: Any = None, storage: str = "recomputed") -> Operator:
+    def operator(self, values: Any = None, storage: str | None = None) -> Operator:
         """Return a matrix-free operator that stores nothing ("recomputed"), "quadrature" data or element "matrices"."""
         if len(self.spaces) != 2:
             raise FormError(f"an operator needs a form with 2 arguments, not {len(self.spaces)}")
+        storage = storage or "recomputed"
         inputs = self._setup.binder.bind(values, copy=True)
         inputs.wait()
 

@@ -20,6 +20,7 @@ from mcfc.runtime.assembly.sparsity import Pattern
 from mcfc.runtime.assembly.terms import KernelTerm
 from mcfc.runtime.assembly.values import Binder, Inputs
 from mcfc.runtime.backends.host import Device
+from mcfc.runtime.backends.roofline import Cost
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.space import Space
 
@@ -44,6 +45,15 @@ class Job:
     @property
     def kernels(self) -> list[Kernel]:
         return list({work.number: term.kernel for work, term in self.terms if isinstance(term, KernelTerm)}.values())
+
+    def cost(self, entries: int) -> Cost:
+        """Count the work of a run that gives some entries. Dof maps, vectors and stored data are read once."""
+        flops, arrays = 0, dict[Any, int]()
+        for work, term in self.terms:
+            if isinstance(term, KernelTerm):
+                flops += term.kernel.flops * len(work.entities)
+                arrays |= term.compulsory_bytes() | {"output": entries * np.dtype(term.dtype).itemsize}
+        return Cost(flops, sum(arrays.values()))
 
     def run(self, output: Any, inputs: Inputs) -> float:
         """Add to the output. Without one, return the integral over this rank's part."""

@@ -15,6 +15,7 @@ from mcfc.runtime.assembly.jobs import Job, Setup, Work
 from mcfc.runtime.assembly.linear import LinearMap
 from mcfc.runtime.assembly.terms import KernelTerm
 from mcfc.runtime.assembly.values import Inputs
+from mcfc.runtime.backends.roofline import Cost
 
 #: For each kind of storage, what its kernels are named after.
 STORAGES = {"recomputed": "", "quadrature": "factors", "matrices": "matrices"}
@@ -95,6 +96,11 @@ class Operator(LinearMap):
     def kernels(self) -> list[Kernel]:
         """The kernels of a product."""
         return self._job.kernels
+
+    @property
+    def cost(self) -> Cost:
+        """The flops and the compulsory bytes of a product."""
+        return self._job.cost(self.shape[0])
 
     @property
     def T(self) -> Operator:

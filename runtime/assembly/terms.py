@@ -105,6 +105,20 @@ class KernelTerm:
             for space, (side, field, copy) in ((pattern.test, test), (pattern.trial, (*trial, first))))
         return pattern.offsets(rows, columns, pattern.coupling.offset_dtype)
 
+    def compulsory_bytes(self) -> dict[Any, int]:
+        """Return the size of each input that no schedule could do without."""
+        sizes: dict[Any, int] = {}
+        for given, array in zip(self.kernel.inputs, self._arguments, strict=True):
+            itemsize = np.dtype(given.dtype).itemsize
+            if given.role in ("coefficient", "operand"):
+                function = (self.coefficients if given.role == "coefficient" else self.integral.arguments)[given.key[0]]
+                sizes[function] = itemsize * space_of(self.mesh, function.ufl_element()).size
+            elif given.role in ("nodes", "quantity", "stash"):
+                sizes[self, given.name] = itemsize * given.per_batch * len(self.batches.entities) // self.batches.width
+            elif given.role == "coordinates":
+                sizes[given.role] = array.nbytes
+        return sizes
+
     def _uploaded(self, inputs: Inputs) -> Any:
         values = np.concatenate([*(inputs.constants[w] for w in self._constant), list(map(inputs.constant, self._parameters))])
         if values.tobytes() != self._constants[0]:

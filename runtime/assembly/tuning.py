@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,7 @@ from mcfc.codegen.compiler import request_key
 from mcfc.codegen.schedules import Schedule, as_schedule
 from mcfc.errors import DeviceError, UnsupportedError, warn
 from mcfc.runtime.assembly.jobs import Setup
-from mcfc.runtime.backends.host import Device
+from mcfc.runtime.backends.roofline import best_time
 from mcfc.runtime.progress import Progress, log
 
 
@@ -30,18 +29,6 @@ def candidates(setup: Setup) -> list[Schedule]:
     return [default, *(default.replace(body=body) for body in ("unrolled", "staged")),
             *(default.replace(width=n) for n in (lanes // 2, 2 * lanes) if 1 < n <= 16),
             *(default.replace(strategy=strategy) for strategy in ("two-pass", "atomics"))]
-
-
-def best_time(run: Callable[[], Any], device: Device, seconds: float = 0.2) -> float:
-    """Return the least time of at least three runs."""
-    times: list[float] = []
-    device.synchronize()
-    while len(times) < 3 or (sum(times) < seconds and len(times) < 50):
-        start = time.perf_counter()
-        run()
-        device.synchronize()
-        times.append(time.perf_counter() - start)
-    return min(times)
 
 
 def relative_error(found: Any, expected: Any) -> float:

@@ -1,0 +1,85 @@
+"""The benchmark's forms, written once for mcfc and for FEniCSx's UFL."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    physics: str
+    degree: int
+    #: The cells, in thousands, for the matrix and for the action. With 0 the job is left out.
+    sizes: tuple[int, int]
+    cell: str = "tetrahedron"
+
+    @property
+    def nonlinear(self) -> bool:
+        """Tell whether the matrix is a Jacobian, and the action a residual."""
+        return self.physics in ("neo-Hookean", "Navier-Stokes")
+
+    @property
+    def components(self) -> int:
+        return {"elasticity": 3, "neo-Hookean": 3, "curl-curl": 3, "Navier-Stokes": 4}.get(self.physics, 1)
+
+    @property
+    def quadrature_degree(self) -> int:
+        p = self.degree
+        if self.cell == "hexahedron":
+            return 2 * p + 2
+        return {"variable Poisson": 2 * p - 1, "neo-Hookean": 3 * p - 2, "Navier-Stokes": 5, "curl-curl": 4}.get(self.physics, 2 * p - 2)
+
+
+CASES = [
+    *(Case(f"{physics} P{p}", physics, p, sizes) for physics in ("Poisson", "variable Poisson")
+      for p, sizes in ((1, (700, 1500)), (2, (100, 700)), (3, (30, 300)))),
+    Case("elasticity P2", "elasticity", 2, (30, 300)),
+    Case("neo-Hookean P1", "neo-Hookean", 1, (300, 1500)),
+    Case("neo-Hookean P2", "neo-Hookean", 2, (12, 100)),
+    Case("Navier-Stokes P2-P1", "Navier-Stokes", 2, (12, 100)),
+    Case("curl-curl N2", "curl-curl", 2, (30, 300)),
+    Case("interior penalty P2", "interior penalty", 2, (30, 100)),
+    *(Case(f"{physics} Q{p}", physics, p, (0, size), "hexahedron") for physics in ("mass", "Poisson")
+      for p, size in ((2, 100), (3, 40), (4, 20), (5, 10), (6, 6))),
+]
+MU, LAMBDA, VISCOSITY, PENALTY = 1.0, 1.25, 0.01, 500.0
+
+
+def kappa(x: Any) -> Any:
+    return 1 + x[0] + 2 * x[1]
+
+
+def field(case: Case, x: Any, n: int) -> list[Any]:
+    """Return the components of polynomial n, which lies in the case's space: the state, the operand or the probe."""
+    def component(k: int) -> Any:
+        linear = 0.3 + 0.1 * (1 + n) * x[(k + 1) % 3] + 0.05 * (k + 2) * x[k % 3] - 0.07 * x[(k + n) % 3]
+        return linear * (1 + 0.5 * x[n]) if case.degree > 1 and k < 3 and case.physics != "curl-curl" else linear
+
+    return [component(k) for k in range(case.components)]
+
+
+def weak_form(ufl: Any, case: Case, domain: Any, u: Any, v: Any, k: Any) -> Any:
+    """Return the form for a trial function or a coefficient u. `ufl` is the module of either language."""
+    grad, inner, dot, dx = ufl.grad, ufl.inner, ufl.dot, ufl.dx(degree=case.quadrature_degree)
+    if case.physics == "mass":
+        return u * v * dx
+    if case.physics.endswith("Poisson"):
+        return (k if case.physics != "Poisson" else 1) * inner(grad(u), grad(v)) * dx
+    if case.physics == "elasticity":
+        strain = ufl.sym(grad(u))
+        return inner(2 * MU * strain + LAMBDA * ufl.tr(strain) * ufl.Identity(3), ufl.sym(grad(v))) * dx
+    if case.physics == "neo-Hookean":
+        F = ufl.Identity(3) + grad(u)
+        log = ufl.ln(ufl.det(F))
+        return ufl.derivative((MU / 2 * (inner(F, F) - 3) - MU * log + LAMBDA / 2 * log**2) * dx, u, v)
+    if case.physics == "Navier-Stokes":
+        (w, p), (z, q) = ufl.split(u), ufl.split(v)
+        return (VISCOSITY * inner(grad(w), grad(z)) + dot(dot(grad(w), w), z) - p * ufl.div(z) - q * ufl.div(w)) * dx
+    if case.physics == "curl-curl":
+        return (inner(ufl.curl(u), ufl.curl(v)) + inner(u, v)) * dx
+    n, jump, avg = ufl.FacetNormal(domain), ufl.jump, ufl.avg
+    inside = PENALTY * jump(u) * jump(v) - dot(avg(grad(u)), jump(v, n)) - dot(jump(u, n), avg(grad(v)))
+    outside = PENALTY * u * v - dot(grad(u), n) * v - u * dot(grad(v), n)
+    return inner(grad(u), grad(v)) * dx + inside * ufl.dS(degree=4) + outside * ufl.ds(degree=4)

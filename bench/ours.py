@@ -1,0 +1,73 @@
+"""The benchmark's cases in mcfc."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from cases import Case, field, kappa, weak_form
+
+import mcfc
+from mcfc import runtime
+from mcfc.codegen.quadrature import line_rule, make_rule
+from mcfc.forms.measures import Rule
+from mcfc.runtime.backends.roofline import best_time
+
+
+def element_of(case: Case) -> Any:
+    family = {"curl-curl": "N1curl", "interior penalty": "DG"}.get(case.physics, "Lagrange")
+    element: Any = mcfc.FiniteElement(family, case.cell, case.degree)
+    if case.components > 1 and family == "Lagrange":
+        element = mcfc.VectorElement(element)
+    return element * mcfc.FiniteElement("Lagrange", case.cell, 1) if case.components == 4 else element
+
+
+def form_of(case: Case, job: str) -> tuple[Any, Any, Any]:
+    """Return the form that a job assembles or applies, its state and its variable coefficient."""
+    element = element_of(case)
+    w, k = mcfc.Coefficient(element), mcfc.Coefficient(mcfc.FiniteElement("Lagrange", case.cell, 1))
+    form = weak_form(mcfc, case, element.cell(), w if case.nonlinear else mcfc.TrialFunction(element), mcfc.TestFunction(element), k)
+    return mcfc.derivative(form, w) if case.nonlinear and job == "matrix" else form, w, k
+
+
+class Ours:
+    def __init__(self, case: Case, job: str, mesh: Any, storage: str | None = None, **options: Any) -> None:
+        self.case, self.mesh, (form, w, k) = case, mesh, form_of(case, job)
+        self.source: Any = runtime.Assembler(form, mesh, **options)
+        self.device = device = self.source.device
+        state, x, self.y = map(self._function, range(3))
+        values = {w: state, k: runtime.interpolate(k.ufl_element(), mesh, kappa, device=device)}
+        self.x, self.dofs = x, x.space.size
+        if job == "matrix" or case.nonlinear:
+            result = self.source.assemble(values)
+            self.run = lambda: self.source.assemble(values, out=result)
+        else:
+            self.source = self.source.operator(values, storage)
+            result = self.source @ x
+            self.run = lambda: self.source.apply(x.dofs, result)
+        self.run()
+        self.value = device.dot(self.y.dofs, result @ x if job == "matrix" else result)
+
+    def _function(self, n: int) -> Any:
+        case, mesh, element = self.case, self.mesh, element_of(self.case)
+        function = runtime.interpolate(element, mesh, lambda x: field(case, x, n)[0 if case.components == 1 else slice(None)], device=self.device)
+        if case.physics == "interior penalty":  # a factor for each cell makes the jumps count
+            dofs = function.to_host()
+            dofs[function.space.cell_dofs] *= 1 + mesh.points[mesh.cells].mean(axis=1)[:, :1]
+            function.dofs = dofs
+        return function
+
+    def time(self) -> float:
+        return best_time(self.run, self.device, 0.15)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Return what libCEED needs, which has no meshes or elements of its own. It gets our order of cells and dofs."""
+        mesh, space, rule = self.mesh, self.x.space, Rule(self.case.quadrature_degree)
+        basis, nodes = space.layout.fields[0].basis, space.numberings[0].nodes
+        arrays = {"points": mesh.points, "corners": mesh.nodes, "x": self.x.to_host(), "y": self.y.to_host()}
+        if self.case.cell == "hexahedron":
+            return arrays | {"nodes": nodes[:, np.lexsort(basis.nodes.round(9).T)], "count": np.array(len(line_rule(rule)[0]))}
+        points, weights = make_rule(self.case.cell, rule)
+        for name, own in (("basis", basis), ("geometry", mesh.coordinate_basis)):
+            arrays[name] = np.array([own.tabulate(points, d)[:, :, 0] for d in ((), (0,), (1,), (2,))])
+        return arrays | {"nodes": nodes, "weights": weights}

@@ -1,0 +1,133 @@
+"""The cases in DOLFINx, with one MPI rank for each core."""
+
+from __future__ import annotations
+
+import functools
+import tempfile
+import time
+from typing import Any
+
+from mpi4py import MPI
+
+# isort: split
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from cases import Case, field, kappa, weak_form
+from dolfinx import fem, la
+from timing import least_time
+
+COMM = MPI.COMM_WORLD
+JIT = {"cffi_extra_compile_args": ["-O3", "-march=native", "-ffast-math"], "timeout": 900}
+
+
+def slowest(seconds: float) -> float:
+    return COMM.allreduce(seconds, MPI.MAX)
+
+
+def tensor_product(degree: int) -> Any:
+    """Return the element for which FFCx can sum-factorise."""
+    return basix.ufl.wrap_element(basix.create_tp_element(
+        basix.ElementFamily.P, basix.CellType.hexahedron, degree, basix.LagrangeVariant.gll_warped))
+
+
+@functools.lru_cache(maxsize=1)
+def load(path: str, ghosts: bool = False) -> Any:
+    with np.load(path) as arrays:
+        points, cells = (arrays[name][: None if COMM.rank == 0 else 0] for name in ("points", "cells"))
+    element = basix.ufl.element("P", "tetrahedron", 1, shape=(3,))
+    if cells.shape[1] == 8:
+        element = basix.ufl.blocked_element(tensor_product(1), shape=(3,))
+        cells = cells[:, (element.basix_element.points @ [1, 2, 4]).astype(int)]
+    mode = dolfinx.mesh.GhostMode.shared_facet if ghosts else dolfinx.mesh.GhostMode.none
+    return dolfinx.mesh.create_mesh(COMM, np.ascontiguousarray(cells, np.int64), ufl.Mesh(element), points,
+                                    dolfinx.mesh.create_cell_partitioner(mode, 2))
+
+
+def space_of(case: Case, mesh: Any) -> Any:
+    if case.cell == "hexahedron":
+        return fem.functionspace(mesh, tensor_product(case.degree))
+    family = {"curl-curl": "N1curl", "interior penalty": "DG"}.get(case.physics, "P")
+    element = basix.ufl.element(family, case.cell, case.degree, shape=(3,) if case.components > 1 and family == "P" else None)
+    if case.components == 4:
+        element = basix.ufl.mixed_element([element, basix.ufl.element("P", case.cell, 1)])
+    return fem.functionspace(mesh, element)
+
+
+def function_of(case: Case, V: Any, n: int) -> Any:
+    f = fem.Function(V)
+    for part, rows in [(f.sub(0), slice(3)), (f.sub(1), slice(3, 4))] if case.components == 4 else [(f, slice(None))]:
+        part.interpolate(lambda x, rows=rows: np.array(field(case, x, n)[rows]))
+    if case.physics == "interior penalty":
+        geometry = V.mesh.geometry
+        f.x.array[V.dofmap.list] *= 1 + geometry.x[geometry.dofmaps[0]].mean(axis=1)[:, :1]
+    f.x.scatter_forward()
+    return f
+
+
+class Assembly:
+    def __init__(self, case: Case, job: str, path: str) -> None:
+        mesh = load(path, case.physics == "interior penalty")
+        V, k = space_of(case, mesh), None
+        state, x, y = (function_of(case, V, n) for n in range(3))
+        if case.physics == "variable Poisson":
+            k = fem.Function(fem.functionspace(mesh, ("P", 1)))
+            k.interpolate(kappa)
+        self.u = u = state if case.nonlinear else x
+        form = weak_form(ufl, case, mesh, u if case.nonlinear or job == "action" else ufl.TrialFunction(V), ufl.TestFunction(V), k)
+        form = ufl.derivative(form, u) if case.nonlinear and job == "matrix" else form
+        self.form = fem.form(form, jit_options=JIT, form_compiler_options={"sum_factorization": case.cell == "hexahedron"})
+        self.b = fem.Function(V).x
+        self.A = fem.create_matrix(self.form) if job == "matrix" else None
+        self.run()
+        if self.A is not None:
+            self.A.mult(self._with_columns(x), self.b)
+        self.value = dolfinx.cpp.la.inner_product(y.x._cpp_object, self.b._cpp_object)
+
+    def _with_columns(self, x: Any) -> Any:
+        """Return a function's dofs with the ghosts that the matrix's columns need."""
+        vector = la.vector(self.A.index_map(1), self.A.block_size[1])
+        owned = vector.index_map.size_local * vector.block_size
+        vector.array[:owned] = x.x.array[:owned]
+        return vector
+
+    def run(self) -> None:
+        if self.A is not None:
+            self.A.set_value(0.0)
+            fem.assemble_matrix(self.A, self.form)
+            self.A.scatter_reverse()
+        else:
+            self.u.x.scatter_forward()
+            self.b.array[:] = 0
+            fem.assemble_vector(self.b.array, self.form)
+            self.b.scatter_reverse(la.InsertMode.add)
+
+    def time(self) -> float:
+        return least_time(self.run, slowest)
+
+
+class FirstMatrix:
+    """From mesh arrays to the first matrix. The value is the time."""
+
+    def __init__(self, case: Case, path: str) -> None:
+        load.cache_clear()
+        start = slowest(0.0) + time.perf_counter()
+        V = space_of(case, load(path))
+        form = fem.form(weak_form(ufl, case, V.mesh, ufl.TrialFunction(V), ufl.TestFunction(V), None), jit_options=JIT)
+        fem.assemble_matrix(form).scatter_reverse()
+        self.value = slowest(time.perf_counter() - start)
+
+
+class Compilation:
+    """FFCx's time for a Jacobian with an empty cache, with DOLFINx's default flags and with ours."""
+
+    def __init__(self, case: Case, path: str) -> None:
+        V, self.value = space_of(case, load(path)), []
+        for options in ({}, JIT):
+            with tempfile.TemporaryDirectory() as folder:
+                u, start = fem.Function(V), time.perf_counter()
+                fem.form(ufl.derivative(weak_form(ufl, case, V.mesh, u, ufl.TestFunction(V), None), u),
+                         jit_options=options | {"cache_dir": COMM.bcast(folder)})
+                self.value.append(slowest(time.perf_counter() - start))
