@@ -54,10 +54,11 @@ def main() -> None:
     parser.add_argument("--storage")
     parser.add_argument("--peers", nargs="*", default=PEERS, choices=PEERS)
     parser.add_argument("--meshes", nargs="*", default=("structured", "unstructured"))
+    parser.add_argument("--scale", type=float, default=1, help="a factor on the number of cells; a GPU needs 10 or more")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("-o", "--output", type=Path, default=WORK, help="the folder for the table, the chart and the data")
     options = parser.parse_args()
-    rows = [(kind, case.cell, 1000 * size, case, job) for kind in options.meshes for case in CASES
+    rows = [(kind, case.cell, round(1000 * size * options.scale), case, job) for kind in options.meshes for case in CASES
             for job, size in zip(("matrix", "action"), case.sizes, strict=True)
             if size and any(pattern in f"{case.name} {job} {kind}" for pattern in options.patterns or [""])]
     results = []

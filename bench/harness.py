@@ -20,10 +20,12 @@ from mcfc import runtime
 HERE = Path(__file__).resolve().parent
 WORK = Path(os.environ.get("MCFC_BENCH_DIR") or HERE / ".work")
 CORES = len(os.sched_getaffinity(0))
+#: The wheel of libCEED 0.12.0 needs AVX-512, and its source package does not build. That of 0.11.0 needs AVX2.
+LIBCEED = "0.12.0" if "avx512vl" in Path("/proc/cpuinfo").read_text() else "0.11.0"
 #: DOLFINx has wheels for Python 3.12, and libCEED for 3.11.
 ENVIRONMENTS = {
     "3.12": ["dolfinx-solver-real", "mpi4py", "ngsolve", "scikit-fem", "scipy", "gmsh", "setuptools"],
-    "3.11": ["libceed==0.12.0", "numpy", "cffi"],
+    "3.11": [f"libceed=={LIBCEED}", "numpy", "cffi"],
 }
 
 

@@ -20,12 +20,13 @@ from mcfc.codegen.layout import coordinate_basis, layout_of
 from mcfc.codegen.schedules import Schedule, as_schedule
 from mcfc.errors import InputError
 from mcfc.expr.form_arguments import given_name
-from mcfc.forms.measures import SYMBOLS
 from mcfc.forms.operators import as_form
 
 _log = logging.getLogger("mcfc")
 _recent: OrderedDict[str, dict[str, Any]] = OrderedDict()
 _RECENT_KERNELS = 256
+# Not dx, ds and dS: macros and some file systems ignore case.
+_SUFFIXES = {"cell": "cells", "exterior_facet": "boundary", "interior_facet": "facets", "vertex": "vertices"}
 
 
 def as_dtype(dtype: Any) -> str:
@@ -70,12 +71,16 @@ def compile_request(request: Request) -> Kernel:
     return Kernel(**entry, request=request)
 
 
+def identifier(name: str) -> str:
+    """Return a C identifier that stands for any text."""
+    name = re.sub(r"[^A-Za-z0-9_]", lambda match: f"u{ord(match[0]):04x}", re.sub(r"[-. ]", "_", name))
+    return name if name[:1].isalpha() else "form_" + name
+
+
 def kernel_names(stem: str, integrals: tuple[IntegralData, ...]) -> list[str]:
-    """Return a C identifier for each integral of a form: a_dx, a_ds, a_ds_1 and so on."""
-    stem = re.sub(r"[^A-Za-z0-9_]", lambda match: f"u{ord(match[0]):04x}", stem)
-    stem = stem if stem[:1].isalpha() else "form_" + stem
-    kinds = [integral.kind for integral in integrals]
-    return [f"{stem}_{SYMBOLS[kind]}" + (f"_{kinds[:n].count(kind)}" if kind in kinds[:n] else "")
+    """Return a C identifier for each integral of a form: a_cells, a_boundary, a_boundary_1 and so on."""
+    stem, kinds = identifier(stem), [integral.kind for integral in integrals]
+    return [f"{stem}_{_SUFFIXES[kind]}" + (f"_{kinds[:n].count(kind)}" if kind in kinds[:n] else "")
             for n, kind in enumerate(kinds)]  # fmt: skip
 
 

@@ -26,7 +26,7 @@ from mcfc.files import load_ufl_file
 from mcfc.forms.derivative import derivative
 from mcfc.forms.form import Equation, Form, Integral
 from mcfc.forms.measures import Measure, dP, dS, ds, dx
-from mcfc.forms.operators import action, adjoint, energy_norm, lhs, replace, rhs, system
+from mcfc.forms.operators import action, adjoint, energy_norm, extract_block, lhs, replace, rhs, system
 
 rot, atan_2, Max, Min = curl, atan2, max_value, min_value
 
@@ -42,7 +42,7 @@ __all__ = [
     "action", "adjoint", "as_matrix", "as_tensor", "as_ufl", "as_vector", "asin", "atan", "atan2", "atan_2", "avg",
     "bessel_I", "bessel_J", "bessel_K", "bessel_Y", "cofac", "conditional", "cos", "cosh", "cross", "curl", "dP",
     "dS", "derivative", "det", "dev", "diag", "diag_vector", "diff", "div", "dot", "ds", "dx", "elem_div",
-    "elem_mult", "elem_op", "elem_pow", "energy_norm", "eq", "erf", "exp", "exterior_derivative", "ge", "grad", "gt",
+    "elem_mult", "elem_op", "elem_pow", "energy_norm", "eq", "erf", "exp", "exterior_derivative", "extract_block", "ge", "grad", "gt",
     "hexahedron", "i", "indices", "inner", "interval", "inv", "j", "jump", "k", "l", "le", "lhs", "ln",
     "load_ufl_file", "lt", "max_value", "min_value", "nabla_div", "nabla_grad", "ne", "outer", "p", "perp", "pi", "q",
     "quadrilateral", "r", "replace", "rhs", "rot", "s", "sign", "sin", "sinh", "skew", "split", "sqrt", "sym",

@@ -17,7 +17,7 @@ from mcfc.elements.classes import FiniteElementBase
 from mcfc.errors import FileError, FormError, MCFCError
 from mcfc.expr.form_arguments import Coefficient, set_name
 from mcfc.forms.form import Form
-from mcfc.forms.operators import as_form, is_foreign
+from mcfc.forms.operators import as_form, as_terminal, is_foreign
 
 DEFAULT_NAMES = ("a", "L", "M", "F", "J")
 _MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
@@ -99,10 +99,8 @@ def load_ufl_file(path: str | os.PathLike[str]) -> UFLFile:
     namespace = _run(text, path)
     forms = {name: as_form(form) for name, form in _exported(namespace, path).items()}
     for name, value in namespace.items():
-        if is_foreign(value) and type(value).__name__ in ("Coefficient", "Constant"):
-            value = mcfc.fenicsx.translate_terminal(value)
-        if isinstance(value, Coefficient):
-            set_name(value, name)
+        if isinstance(as_terminal(value), Coefficient):
+            set_name(as_terminal(value), name)
     for name, form in list(forms.items()):
         try:
             checked_integrands(form)

@@ -10,4 +10,19 @@ from mcfc.runtime.backends.selection import devices
 from mcfc.runtime.meshes.boxes import unit_cube, unit_interval, unit_square
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.reading import read_mesh
+from mcfc.runtime.parallel.distribution import distribute
+from mcfc.runtime.parallel.failure import abort_on_uncaught_errors as _abort_on_uncaught_errors
+from mcfc.runtime.solvers.solver import Solver, solve
 from mcfc.runtime.spaces.function import Function
+from mcfc.runtime.vtk import TimeSeries, write
+
+from mcfc.runtime import dolfinx  # isort: skip
+
+__all__ = [
+    "Assembler", "DirichletBC", "Function", "Matrix", "Mesh", "Operator", "Solver", "TimeSeries", "assemble",
+    "assemble_system", "devices", "distribute", "interpolate", "read_mesh", "solve", "to_host", "unit_cube",
+    "unit_interval", "unit_square", "write",
+]  # fmt: skip
+
+# At import, because rank 0 can fail while it reads the mesh that the others wait for.
+_abort_on_uncaught_errors()

@@ -76,3 +76,10 @@ def to_host(result: Any) -> Any:
         return result
     kind = kind_of(result)
     return read_array(result) if kind == "opencl" else result.get() if kind == "cuda" else np.array(real_array("to_host", result))
+
+
+def relative_error(found: Any, expected: Any) -> float:
+    """Return the largest difference of two results on the host, over the largest entry. With a NaN it is infinite."""
+    difference, entries = (np.abs(x.data if hasattr(x, "tocsr") else x) for x in (found - expected, expected))
+    error = float(difference.max(initial=0) / (entries.max(initial=0) or 1))
+    return np.inf if np.isnan(error) else error

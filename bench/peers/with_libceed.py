@@ -5,7 +5,6 @@ Each process takes a share of the cells. Summing the shares is left out of the t
 
 from __future__ import annotations
 
-import contextlib
 import os
 from typing import Any
 
@@ -15,6 +14,8 @@ from cases import Case, kappa
 from timing import least_time
 
 RANK, SIZE = (int(os.environ[name]) for name in ("PEER_RANK", "PEER_SIZE"))
+_BACKENDS = ("avx/blocked", "avx/serial", "opt/blocked")
+_NO_BASIS = getattr(libceed, "BASIS_NONE", None) or libceed.BASIS_COLLOCATED
 
 
 def _compact(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -42,7 +43,7 @@ class _Operator:
         setup, data = ceed.Operator(ceed.QFunctionByName(build)), self._vector(np.zeros(cells * count * size))
         setup.set_field("dx", maps[1], bases[1], libceed.VECTOR_ACTIVE)
         setup.set_field("weights", libceed.ELEMRESTRICTION_NONE, bases[1], libceed.VECTOR_NONE)
-        setup.set_field("qdata", maps[2], libceed.BASIS_NONE, libceed.VECTOR_ACTIVE)
+        setup.set_field("qdata", maps[2], _NO_BASIS, libceed.VECTOR_ACTIVE)
         points = arrays["points"][vertices]
         setup.apply(self._vector(points.ravel()), data)
         with data.array(cells, size, count) as stored:
@@ -52,7 +53,7 @@ class _Operator:
         self.operator = ceed.Operator(ceed.QFunctionByName(apply))
         for name in ("u", "v") if size == 1 else ("du", "dv"):
             self.operator.set_field(name, maps[0], bases[0], libceed.VECTOR_ACTIVE)
-        self.operator.set_field("qdata", maps[2], libceed.BASIS_NONE, data)
+        self.operator.set_field("qdata", maps[2], _NO_BASIS, data)
         self.x, self.y = self._vector(arrays["x"][used]), self._vector(np.zeros(len(used)))
         self.run()
         with self.y.array_read() as y:
@@ -69,11 +70,8 @@ class _Operator:
 
 class Assembly:
     def __init__(self, case: Case, job: str, path: str) -> None:
-        operators = []
         with np.load(path) as arrays:
-            for backend in ("xsmm/blocked", "avx/blocked", "avx/serial", "opt/blocked"):
-                with contextlib.suppress(Exception):  # the wheel need not have all of them
-                    operators.append(_Operator(f"/cpu/self/{backend}", case, dict(arrays)))
+            operators = [_Operator(f"/cpu/self/{backend}", case, dict(arrays)) for backend in _BACKENDS]
         self.best = min(operators, key=lambda operator: least_time(operator.run))
         self.value = self.best.value
 

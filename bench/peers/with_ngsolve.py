@@ -99,6 +99,7 @@ class Assembly:
             self.run = lambda: a.Apply((state if case.nonlinear else x).vec, result)
             self.run()
             self.value = ng.InnerProduct(y.vec, result)
+            # NGSolve can store quadrature data on tetrahedra only.
             if not case.nonlinear and case.cell == "tetrahedron" and case.physics != "interior penalty":
                 stored = ng.BilinearForm(form, matrix_free_bdb=True).Assemble()
 

@@ -8,7 +8,7 @@ from mcfc.algorithms.lowering import Lowering
 from mcfc.algorithms.scalars import Component
 from mcfc.algorithms.traversal import expressions, fold
 from mcfc.cells import Mesh
-from mcfc.expr.arithmetic import Division, Power, Product
+from mcfc.expr.arithmetic import Division, Power, Product, Sum
 from mcfc.expr.conditionals import Condition
 from mcfc.expr.core import Expr
 from mcfc.expr.form_arguments import FormArgument
@@ -54,6 +54,21 @@ def estimate_degree(scalar: Expr, domain: Mesh | None) -> int:
         return min(degree, _SATURATED)
 
     return fold(scalar, rule)
+
+
+def is_polynomial(scalar: Expr, domain: Mesh, degree: int) -> bool:
+    """Tell whether a lowered expression is a polynomial of at most some degree, on an affine cell."""
+
+    def rule(node: Expr, *operands: tuple[bool, bool]) -> tuple[bool, bool]:
+        """Return whether a node varies, and whether it is a polynomial."""
+        if not operands:
+            return isinstance(node, Component) and _of_component(node, domain) > 0, True
+        varies = any(varying for varying, _ in operands)
+        exponent = value_of(node.ufl_operands[1]) if isinstance(node, Power) else None
+        keeps = isinstance(node, Sum | Product) or (isinstance(exponent, int) and exponent >= 0) or (isinstance(node, Division) and not operands[1][0])
+        return varies, not varies or (keeps and all(polynomial for _, polynomial in operands))
+
+    return fold(scalar, rule)[1] and estimate_degree(scalar, domain) <= degree
 
 
 def estimate_total_polynomial_degree(source: Any) -> int:

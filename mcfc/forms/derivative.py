@@ -8,6 +8,7 @@ from typing import Any
 from mcfc.algorithms.lowering import Lowering
 from mcfc.algorithms.scalars import Component
 from mcfc.elements.classes import FiniteElementBase, FunctionSpace, MixedElement, components
+from mcfc.elements.parts import parts_of
 from mcfc.errors import FormError, UnsupportedError
 from mcfc.expr.core import Expr, Shape
 from mcfc.expr.differential import CoefficientDerivative
@@ -16,6 +17,7 @@ from mcfc.expr.geometry import SpatialCoordinate
 from mcfc.expr.indexing import tabulated
 from mcfc.expr.literals import ZERO, as_ufl
 from mcfc.forms.form import Form
+from mcfc.forms.operators import as_expression
 
 
 def _targets(expr: Any) -> list[Component]:
@@ -36,7 +38,7 @@ def _element_of(targets: list[Component]) -> FiniteElementBase:
         element, start = pending.pop()
         if wanted == list(range(start, start + element.value_size())):
             return element
-        for part in [element.base] * len(element.copies) if hasattr(element, "copies") else element.sub_elements():
+        for part in parts_of(element):
             pending.append((part, start))
             start += part.value_size()
     if len(targets) == 1:
@@ -58,6 +60,7 @@ def derivative(form: Any, coefficient: Any, argument: Any = None, coefficient_de
     The default direction is a new argument. `coefficient_derivatives` maps other coefficients to their derivatives
     by `coefficient`.
     """
+    form, coefficient, argument = map(as_expression, (form, coefficient, argument))
     if not isinstance(form, Form | Expr):
         raise FormError(f"derivative: expected a form or an expression, not {type(form).__name__}")
     groups = [_targets(part) for part in _listed(coefficient)]

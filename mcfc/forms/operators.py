@@ -9,11 +9,14 @@ from mcfc.algorithms.arity import split_by_arguments
 from mcfc.algorithms.lowering import Lowering, expand_derivatives
 from mcfc.algorithms.scalars import lift
 from mcfc.algorithms.traversal import fold
+from mcfc.elements.classes import FunctionSpace, components
+from mcfc.elements.parts import sub_element
 from mcfc.errors import FormError
 from mcfc.expr.arithmetic import total
 from mcfc.expr.core import Expr, common_domain
 from mcfc.expr.differential import SpatialDerivative
 from mcfc.expr.form_arguments import Argument, Coefficient
+from mcfc.expr.indexing import tabulated
 from mcfc.expr.literals import Zero, as_ufl
 from mcfc.forms.form import Form
 from mcfc.forms.measures import dx
@@ -36,9 +39,28 @@ def as_form(form: Any, what: str = "assembly") -> Form:
     return form
 
 
+def as_terminal(value: Any) -> Any:
+    """Return our coefficient for a coefficient or a constant from FEniCSx, and anything else as it is."""
+    if isinstance(value, Expr | str) or not is_foreign(value):
+        return value
+    from mcfc.fenicsx import translate_terminal
+
+    return translate_terminal(value)
+
+
+def as_expression(value: Any) -> Any:
+    """Return the translation of an expression or a form from FEniCSx, and anything else as it is."""
+    if not is_foreign(value):
+        return value
+    from mcfc.fenicsx import translate_expression
+
+    return translate_expression(value) if hasattr(value, "ufl_free_indices") else as_form(value)
+
+
 def replace(source: Any, mapping: Mapping[Any, Any]) -> Any:
     """Put expressions in place of terminals or other subexpressions, after carrying out derivatives."""
-    new = {old: as_ufl(value) for old, value in mapping.items()}
+    source = as_expression(source)
+    new = {as_expression(old): as_ufl(as_expression(value)) for old, value in mapping.items()}
     for old, value in new.items():
         if not isinstance(old, Expr) or old.ufl_shape != value.ufl_shape:
             shape = getattr(old, "ufl_shape", "none")
@@ -121,7 +143,7 @@ def action(form: Form, coefficient: Any = None) -> Form:
     if not arguments:
         raise FormError("action: the form has no argument to replace")
     last = arguments[-1]
-    function = Coefficient(last.ufl_function_space()) if coefficient is None else as_ufl(coefficient)
+    function = Coefficient(last.ufl_function_space()) if coefficient is None else as_ufl(as_expression(coefficient))
     common_domain(last.domain, function.domain)
     if function.ufl_shape != last.ufl_shape:
         raise FormError(f"action: the last argument has shape {last.ufl_shape}, the function {function.ufl_shape}")
@@ -136,3 +158,18 @@ def energy_norm(form: Form, coefficient: Any = None) -> Form:
         raise FormError("energy_norm: expected a bilinear form with one element for both arguments")
     function = Coefficient(arguments[0].ufl_function_space()) if coefficient is None else coefficient
     return action(action(form, function), function)
+
+
+def extract_block(form: Form, *indices: Any) -> Form:
+    """Return the block of a mixed form for one sub-element of each argument. A tuple goes down several levels."""
+    form = as_form(form, "extract_block")
+    if len(indices) != len(form.arguments()):
+        raise FormError(f"extract_block: the form has {len(form.arguments())} arguments, but {len(indices)} indices are given")
+    padded = {}
+    for whole, index in zip(form.arguments(), indices, strict=True):
+        element, own = sub_element(whole.ufl_element(), index)
+        part = Argument(FunctionSpace(whole.domain, element), whole.number())
+        entries = dict(zip(own, (part[c] for c in components(part.ufl_shape)), strict=True))
+        flat = iter([entries.get(n, Zero((), (), whole.domain, [part])) for n in range(whole.ufl_element().value_size())])
+        padded[whole] = tabulated(whole.ufl_shape, lambda _, flat=flat: next(flat))  # type: ignore[misc]
+    return replace(form, padded)

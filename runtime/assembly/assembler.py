@@ -24,7 +24,7 @@ from mcfc.runtime.assembly.jobs import Job, Setup, Work
 from mcfc.runtime.assembly.matrix import DistributedMatrix, Matrix
 from mcfc.runtime.assembly.operator import Operator, Plan
 from mcfc.runtime.assembly.sparsity import Pattern
-from mcfc.runtime.assembly.values import Inputs
+from mcfc.runtime.assembly.values import Inputs, device_of
 from mcfc.runtime.backends.roofline import Cost
 from mcfc.runtime.backends.selection import get_device
 from mcfc.runtime.memory import require_count
@@ -52,6 +52,8 @@ class Assembler:
         integrals = preprocess(self.form, mesh.ufl_domain())
         #: The space of each argument, the test function's first.
         self.spaces = tuple(space_of(mesh, argument.ufl_element()) for argument in self.form.arguments())
+        if mesh.comm is not None and any(f.basis.shared_by_all for space in self.spaces for f in space.layout.fields):
+            raise UnsupportedError("arguments in Real elements are not supported on a distributed mesh")
         self._setup = Setup(integrals, self.spaces, mesh, self.device, self.dtype)
         self._constraints = constraints_on(bcs, self.spaces, self.device, self.dtype)
         if bool(tune) + (schedule is not None) + bool(kernels) > 1:
@@ -252,6 +254,7 @@ class Assembler:
 
 def assemble(form: Any, mesh: Mesh, values: Any = None, *, out: Any = None, **options: Any) -> Any:
     """Assemble a form once. The options are those of Assembler."""
+    options["device"] = device_of(options.get("device"), values, out)
     return Assembler(form, mesh, **options).assemble(values, out)
 
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from mcfc.codegen.basis import Basis
 from mcfc.codegen.quadrature import entities_of
+from mcfc.elements.parts import sub_element
 from mcfc.errors import InputError, warn
 from mcfc.runtime.meshes.mesh import Mesh, predicate_at
-from mcfc.runtime.spaces.space import Space, as_element, space_of, sub_element
+from mcfc.runtime.spaces.space import Space, as_element, space_of
 
 
 def _closure(basis: Basis, dimension: int) -> np.ndarray:

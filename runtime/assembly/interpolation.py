@@ -19,10 +19,10 @@ from mcfc.expr.core import ON_FACET, RESTRICTED, Expr
 from mcfc.expr.form_arguments import Argument, Coefficient
 from mcfc.expr.literals import Zero
 from mcfc.forms.measures import Rule
-from mcfc.forms.operators import is_foreign
+from mcfc.forms.operators import as_expression, is_foreign
 from mcfc.runtime.assembly.destinations import in_vector
 from mcfc.runtime.assembly.jobs import Setup, Work
-from mcfc.runtime.assembly.values import as_values
+from mcfc.runtime.assembly.values import as_values, device_of
 from mcfc.runtime.backends.host import Device
 from mcfc.runtime.backends.selection import get_device
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
@@ -31,10 +31,7 @@ from mcfc.runtime.spaces.space import Space, space_of
 
 
 def _scalars(space: Space, expr: Any) -> list[Expr]:
-    if is_foreign(expr):
-        from mcfc.fenicsx import translate_expression
-
-        expr = translate_expression(expr)
+    expr = as_expression(expr)
     shape, size = space.element.value_shape(), space.element.value_size()
     if expr.ufl_shape not in (shape, (size,)) or expr.free:
         raise FormError(f"interpolate: the element has shape {shape}, but the expression has shape {expr.ufl_shape}"
@@ -95,7 +92,7 @@ def interpolate(element: Any, mesh: Mesh, value: Any, values: Any = None, *, dev
     """
     space, values = space_of(mesh, element), as_values(values)
     given = next((v for v in (value, *values.values()) if isinstance(v, Function)), None)
-    device = get_device(given.device if given and device is None else device, mesh)
+    device = get_device(device_of(device, values, value), mesh)
     dtype = as_dtype(dtype or (given.dtype if given else "float64"))
     if isinstance(value, Function) and not value.space.same_as(space):
         if value.mesh.derived is not mesh.derived:

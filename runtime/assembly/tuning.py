@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ from mcfc.codegen import cache
 from mcfc.codegen.compiler import request_key
 from mcfc.codegen.schedules import Schedule, as_schedule
 from mcfc.errors import DeviceError, UnsupportedError, warn
+from mcfc.runtime.arrays import relative_error
 from mcfc.runtime.assembly.jobs import Setup
 from mcfc.runtime.backends.roofline import best_time
 from mcfc.runtime.progress import Progress, log
@@ -29,12 +29,6 @@ def candidates(setup: Setup) -> list[Schedule]:
     return [default, *(default.replace(body=body) for body in ("unrolled", "staged")),
             *(default.replace(width=n) for n in (lanes // 2, 2 * lanes) if 1 < n <= 16),
             *(default.replace(strategy=strategy) for strategy in ("two-pass", "atomics"))]
-
-
-def relative_error(found: Any, expected: Any) -> float:
-    """Return the largest difference over the largest entry; infinite if either holds a NaN."""
-    error = float(np.abs(np.subtract(found, expected)).max(initial=0) / (np.abs(expected).max(initial=0) or 1))
-    return math.inf if math.isnan(error) else error
 
 
 def tune(setup: Setup, what: str, build: Callable[[Schedule], Callable[[], Any]]) -> Schedule:

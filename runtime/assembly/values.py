@@ -13,7 +13,7 @@ from mcfc.algorithms.scalars import Component
 from mcfc.codegen.layout import layout_of
 from mcfc.errors import InputError
 from mcfc.expr.form_arguments import Coefficient, given_name, is_constant, name_of
-from mcfc.forms.operators import is_foreign
+from mcfc.forms.operators import as_terminal
 from mcfc.runtime.arrays import kind_of, real_array, to_host
 from mcfc.runtime.backends.host import Device
 from mcfc.runtime.meshes.mesh import Mesh
@@ -54,12 +54,10 @@ def as_values(values: Any) -> dict[Any, Any]:
     return {as_terminal(key): value for key, value in (values or {}).items()}
 
 
-def as_terminal(key: Any) -> Any:
-    if isinstance(key, Coefficient | str) or not is_foreign(key):
-        return key
-    from mcfc.fenicsx import translate_terminal
-
-    return translate_terminal(key)
+def device_of(device: Any, values: Any, *others: Any) -> Any:
+    """Return the device that was asked for, else that of the Functions that are given, else None."""
+    given = (value.device for value in (*others, *as_values(values).values()) if isinstance(value, Function))
+    return next(given, None) if device is None else device
 
 
 def lookup(values: dict[Any, Any], coefficient: Coefficient) -> Any:

@@ -125,10 +125,11 @@ class CompiledDevice(Device):
     def invert(self, y: Any) -> None:
         self.run("invert", y.dtype, y.size, y)
 
-    def move(self, y: Any, to: Any, x: Any, source: Any, b: float = 0) -> None:
+    def move(self, y: Any, to: Any, x: Any, source: Any) -> None:
+        if to is None and source is None:
+            return self.run("combine", y.dtype, min(x.size, y.size), y, 1.0, x, 0.0)
         some = source if to is None else to
-        self.run("move", y.dtype, some.size, y, some, x, some if source is None else source, float(b),
-                 int(to is not None), int(source is not None))  # fmt: skip
+        self.run("move", y.dtype, some.size, y, some, x, some if source is None else source, int(to is not None), int(source is not None))
 
     def total(self, x: Any) -> float:
         return self._reduce("total", x, x)[0] if x.size > 256 else float(self._read(x).sum(dtype=float))

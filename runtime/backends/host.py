@@ -90,11 +90,11 @@ class Device:
         """Replace each entry by its reciprocal, or by 1 if it is 0."""
         y[...] = 1 / np.where(y == 0, 1, y)
 
-    def move(self, y: Any, to: Any, x: Any, source: Any, b: float = 0) -> None:
-        """y[to] = x[source] + b y[to]. Indices of None count from 0."""
-        count = (source if to is None else to).size
+    def move(self, y: Any, to: Any, x: Any, source: Any) -> None:
+        """y[to] = x[source]. Indices of None count from 0, as far as the shorter vector goes."""
+        count = min(x.size, y.size) if to is None and source is None else (source if to is None else to).size
         to, source = (slice(count) if index is None else index for index in (to, source))
-        y[to] = x[source] + b * y[to] if b else x[source]
+        y[to] = x[source]
 
     def total(self, x: Any) -> float:
         return float(np.sum(x, dtype=float))

@@ -31,6 +31,12 @@ def devices() -> list[str]:
     return [device.name for device in sorted(found, key=lambda device: not device.is_gpu)]
 
 
+def _shared(device: Device, mesh: Any) -> Device:
+    """Leave the other ranks of a machine their share of its cores."""
+    device.threads = max(1, min(device.threads, (os.cpu_count() or 1) // getattr(mesh, "ranks_on_node", 1)))
+    return device
+
+
 def get_device(device: Any = None, mesh: Any = None) -> Device:
     """Return a device by name; for None that of MCFC_DEVICE, else the best one.
 
@@ -51,7 +57,7 @@ def get_device(device: Any = None, mesh: Any = None) -> Device:
         raise DeviceError(f"the device {name!r} is not available: {reason}")
     if match[2] is None:
         best = [device for device in found if device.is_gpu] or found
-        return best[getattr(mesh, "rank_on_node", 0) % len(best)]
+        return _shared(best[getattr(mesh, "rank_on_node", 0) % len(best)], mesh)
     if int(match[2]) >= len(found):
         raise DeviceError(f"there is no device {name!r}; here are {', '.join(devices())}")
-    return found[int(match[2])]
+    return _shared(found[int(match[2])], mesh)

@@ -29,14 +29,10 @@ KERNEL multiply(int n, GLOBAL real *y, GLOBAL const real *d, GLOBAL const real *
 
 KERNEL invert(int n, GLOBAL real *y) { EACH(i, n) y[i] = y[i] == 0 ? 1 : 1 / y[i]; }
 
-KERNEL move(int n, GLOBAL real *y, GLOBAL const int *to, GLOBAL const real *x, GLOBAL const int *source, real b,
-            int has_to, int has_source)
+KERNEL move(int n, GLOBAL real *y, GLOBAL const int *to, GLOBAL const real *x, GLOBAL const int *source, int has_to,
+            int has_source)
 {
-  EACH(i, n)
-  {
-    const index_t j = has_to ? to[i] : i;
-    y[j] = x[has_source ? source[i] : i] + (b == 0 ? 0 : b * y[j]);
-  }
+  EACH(i, n) y[has_to ? to[i] : i] = x[has_source ? source[i] : i];
 }
 
 KERNEL total(int n, GLOBAL real *sums, GLOBAL const real *x) { REDUCE(n, a += x[i]) }

@@ -260,6 +260,11 @@ class Mesh:
         return len(self.cells)
 
     @property
+    def owned_cells(self) -> np.ndarray:
+        """Tell for each cell whether it is this rank's own, and no ghost."""
+        return np.ones(self.num_cells, bool)
+
+    @property
     def num_vertices(self) -> int:
         return len(self.vertex_points)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from mcfc.codegen.compiler import as_dtype
 from mcfc.elements.classes import FiniteElementBase
+from mcfc.elements.parts import parts_of
 from mcfc.errors import InputError
 from mcfc.expr.core import Expr
 from mcfc.runtime.arrays import device_vector, kind_of, real_array
@@ -16,7 +17,7 @@ from mcfc.runtime.backends.selection import get_device
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.interpolation import interpolate_on_host, is_uniform
 from mcfc.runtime.spaces.location import values_at
-from mcfc.runtime.spaces.space import Space, space_of, sub_element
+from mcfc.runtime.spaces.space import Space, space_of
 
 
 class Function:
@@ -72,11 +73,7 @@ class Function:
 
     def split(self) -> tuple[Function, ...]:
         """Return copies of all parts."""
-        parts, size = [], 0
-        while size < self.element.value_size():
-            size = sub_element(self.element, len(parts))[1].stop
-            parts.append(self.sub(len(parts)))
-        return tuple(parts)
+        return tuple(map(self.sub, range(len(parts_of(self.element))))) or (self.copy(),)
 
     def dof_coordinates(self) -> np.ndarray:
         """Return the point of each dof, as (dofs, gdim)."""

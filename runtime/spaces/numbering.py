@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,9 +22,9 @@ class Numbering:
     count: int
     #: The nodes below this number belong to this rank.
     owned: int
-    #: On a distributed mesh, the rank that owns each node, and its number there.
-    owners: Any = None
-    remote: Any = None
+    #: On a distributed mesh, for each neighbouring rank the nodes that it has as ghosts, and the ghosts that it owns.
+    sent: dict[int, np.ndarray] = field(default_factory=dict)
+    received: dict[int, np.ndarray] = field(default_factory=dict)
 
 
 def _number(mesh: Mesh, basis: Basis) -> Numbering:

@@ -9,8 +9,9 @@ import numpy as np
 
 from mcfc.codegen.layout import layout_of
 from mcfc.codegen.quadrature import symmetries
-from mcfc.elements.classes import EnrichedElement, FiniteElementBase, TensorElement, as_space
-from mcfc.errors import InputError, UnsupportedError
+from mcfc.elements.classes import FiniteElementBase, as_space
+from mcfc.elements.parts import sub_element
+from mcfc.errors import UnsupportedError
 from mcfc.forms.operators import is_foreign
 from mcfc.runtime.memory import require_count
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
@@ -133,23 +134,6 @@ class Space:
             nodes = np.arange(space.counts[f], dtype=np.int32)
             dofs[space.field_dofs(f, nodes)[:, copy]] = self.field_dofs(whole, nodes)[:, own]
         return space, dofs
-
-
-def _parts(element: FiniteElementBase) -> list[FiniteElementBase]:
-    if isinstance(element, EnrichedElement):
-        return [EnrichedElement(parts) for parts in zip(*map(_parts, element.summands()), strict=False)]
-    return [element.base] * len(element.copies) if isinstance(element, TensorElement) else element.sub_elements()
-
-
-def sub_element(element: FiniteElementBase, index: Any) -> tuple[FiniteElementBase, range]:
-    """Return the sub-element at an index or a path of indices, and its components in the flattened value."""
-    start = 0
-    for n in index if isinstance(index, tuple | list) else (index,):
-        parts = _parts(element)
-        if not isinstance(n, int | np.integer) or n not in range(len(parts)):
-            raise InputError(f"sub={index!r}: {element} has {len(parts) or 'no'} parts")
-        start, element = start + sum(part.value_size() for part in parts[:n]), parts[n]
-    return element, range(start, start + element.value_size())
 
 
 def as_element(given: Any) -> FiniteElementBase:

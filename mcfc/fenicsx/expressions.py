@@ -1,0 +1,132 @@
+"""Expressions of FEniCSx's UFL, as ours.
+
+UFL first carries out derivatives and lowers tensor algebra. Each node that is left becomes an array of our scalars,
+with an axis for each dimension of its shape and then one for each free index.
+"""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+
+import mcfc
+from mcfc.algorithms.traversal import walk
+from mcfc.errors import UnsupportedError
+from mcfc.expr.core import Expr
+from mcfc.expr.form_arguments import set_name
+from mcfc.expr.indexing import tabulated
+from mcfc.expr.literals import ZERO, as_ufl, value_of
+from mcfc.fenicsx.elements import translate_domain, translate_space
+
+_POINTWISE: dict[str, Any] = {
+    "Sum": operator.add, "Product": operator.mul, "Division": operator.truediv, "Power": operator.pow, "Abs": abs,
+    "Conditional": mcfc.conditional, "AndCondition": mcfc.And, "OrCondition": mcfc.Or, "NotCondition": mcfc.Not,
+    "MaxValue": mcfc.max_value, "MinValue": mcfc.min_value, "Conj": lambda x: x, "Real": lambda x: x,
+    "PositiveRestricted": lambda x: x("+") if x.domain else x, "NegativeRestricted": lambda x: x("-") if x.domain else x,
+    **{name: getattr(mcfc, name.lower()) for name in
+       "EQ NE LE GE LT GT Sqrt Exp Ln Cos Sin Tan Cosh Sinh Tanh Acos Asin Atan Atan2 Erf".split()},
+    **{f"Bessel{kind}": lambda n, x, kind=kind: getattr(mcfc, f"bessel_{kind}")(value_of(n), x) for kind in "JYIK"},
+}
+_GEOMETRY = ("SpatialCoordinate FacetNormal CellNormal CellVolume Circumradius CellDiameter FacetArea "
+             "MinCellEdgeLength MaxCellEdgeLength MinFacetEdgeLength MaxFacetEdgeLength").split()
+
+
+def translate_terminal(terminal: Any) -> Any:
+    """Return our coefficient for one of UFL's, or for a constant: the same one each time."""
+    if not isinstance(terminal, ufl.Coefficient | ufl.Constant):
+        return terminal
+    if "_in_mcfc" not in vars(terminal):
+        if np.issubdtype(getattr(terminal, "dtype", float), np.complexfloating):
+            raise UnsupportedError(f"complex forms are not supported, and {terminal} is complex")
+        if isinstance(terminal, ufl.Constant):
+            own: Any = mcfc.Constant(translate_domain(terminal.ufl_domain()), tuple(terminal.ufl_shape))
+        else:
+            own = mcfc.Coefficient(translate_space(terminal.ufl_function_space()))
+        if getattr(terminal, "name", "f") != "f":  # DOLFINx's default
+            set_name(own, terminal.name)
+        vars(terminal)["_in_mcfc"] = own
+    return terminal._in_mcfc
+
+
+def _terminal(node: Any) -> Expr:
+    kind = node._ufl_class_.__name__
+    if isinstance(node, ufl.Argument):
+        if node.part() is not None:
+            raise UnsupportedError("arguments of a MixedFunctionSpace are not supported; use ufl.extract_blocks")
+        return mcfc.Argument(translate_space(node.ufl_function_space()), node.number())
+    if isinstance(node, ufl.Coefficient | ufl.Constant):
+        return translate_terminal(node)
+    if kind in _GEOMETRY:
+        return getattr(mcfc, kind)(translate_domain(ufl.domain.extract_unique_domain(node)))
+    if kind in ("Identity", "PermutationSymbol"):
+        return getattr(mcfc, kind)(node.ufl_shape[0])
+    if kind in ("IntValue", "FloatValue"):
+        return as_ufl(node.value())
+    raise UnsupportedError("complex forms are not supported" if kind in ("ComplexValue", "Imag") else f"UFL's {kind} is not supported")
+
+
+def _array(shape: tuple[int, ...], entry: Any) -> np.ndarray:
+    array = np.empty(shape, object)
+    for index in np.ndindex(shape):
+        array[index] = entry(index)
+    return array
+
+
+class Translator:
+    def __init__(self) -> None:
+        # By identity, since comparing UFL's expressions is slow. The node is kept so that its id stays its own.
+        self._arrays: dict[int, tuple[Any, np.ndarray]] = {}
+        self._whole: dict[int, Expr] = {}
+
+    def _entry(self, node: Any, index: tuple[int, ...], free: dict[int, int]) -> Any:
+        return self._arrays[id(node)][1][(*index, *(free[count] for count in node.ufl_free_indices))]
+
+    def _component(self, node: Any, index: tuple[int, ...], free: dict[int, int]) -> Any:
+        kind, operands = node._ufl_class_.__name__, node.ufl_operands
+        if kind == "Indexed":
+            return self._entry(operands[0], tuple(free[i.count()] if isinstance(i, ufl.Index) else int(i) for i in operands[1]), free)
+        if kind == "ComponentTensor":
+            return self._entry(operands[0], (), free | {i.count(): n for i, n in zip(operands[1], index, strict=True)})
+        if kind == "IndexSum":
+            return sum((self._entry(operands[0], index, free | {node.index().count(): n}) for n in range(node.dimension())), ZERO)
+        if kind == "ListTensor":
+            return self._entry(operands[index[0]], index[1:], free)
+        if kind == "Variable":
+            return self._entry(operands[0], index, free)
+        if kind in _POINTWISE:
+            return _POINTWISE[kind](*(self._entry(x, index[: len(x.ufl_shape)], free) for x in operands))
+        if id(node) not in self._whole and kind != "Zero":
+            self._whole[id(node)] = mcfc.grad(self.tensor(operands[0])) if kind == "Grad" else _terminal(node)
+        return ZERO if kind == "Zero" else self._whole[id(node)][index]
+
+    def tensor(self, node: Any) -> Expr:
+        return self._whole[id(node)] if id(node) in self._whole else tabulated(node.ufl_shape, self._arrays[id(node)][1].__getitem__)
+
+    def __call__(self, root: Any) -> Expr:
+        nodes = {id(root): root}
+
+        def children(key: int) -> list[int]:
+            operands = [x for x in nodes[key].ufl_operands if not isinstance(x, ufl.classes.MultiIndex | ufl.classes.Label)]
+            nodes.update((id(x), x) for x in operands)
+            return list(map(id, operands))
+
+        for node in map(nodes.get, walk([id(root)], children, self._arrays)):
+            def entry(index: tuple[int, ...], node: Any = node) -> Any:
+                rank = len(node.ufl_shape)
+                return self._component(node, index[:rank], dict(zip(node.ufl_free_indices, index[rank:], strict=True)))
+
+            self._arrays[id(node)] = node, _array((*node.ufl_shape, *node.ufl_index_dimensions), entry)
+        return self.tensor(root)
+
+
+def lowered(source: Any) -> Any:
+    return apply_derivatives(apply_algebra_lowering(source))
+
+
+def translate_expression(expr: Any) -> Expr:
+    return Translator()(lowered(expr))

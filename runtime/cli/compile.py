@@ -1,0 +1,49 @@
+"""Write the kernels of a file's forms, with a C header and a JSON description."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from mcfc.codegen import compile_form
+from mcfc.codegen.compiler import identifier
+from mcfc.codegen.dialects import DIALECTS
+from mcfc.codegen.export import exported_files
+from mcfc.codegen.nvidia import resources
+from mcfc.output import write_file
+from mcfc.runtime.cli import inputs
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    inputs.add_file(parser)
+    parser.add_argument("--target", choices=DIALECTS, default="opencl")
+    parser.add_argument("-o", "--output", type=Path, default=Path(), metavar="DIR")
+    parser.add_argument("--dtype", choices=("float64", "float32"), default="float64")
+    parser.add_argument("--schedule", help="for example threads64, teams16 or lanes4")
+    parser.add_argument("--geometry-degree", type=int, choices=(1, 2, 3), help="for curved cells")
+    parser.add_argument("--loopy", action="store_true", help="print the loopy kernels")
+    parser.add_argument("--stats", action="store_true", help="print flops and bytes, and for CUDA registers and spills")
+    parser.add_argument("--arch", default="sm_90", help="the GPU for --stats")
+
+
+def run(options: argparse.Namespace) -> int:
+    stem, forms = identifier(options.file.stem), inputs.chosen_forms(options)[1]
+    # Macros and some file systems ignore case, so forms such as f and F get numbers.
+    clash = len({identifier(name).lower() for name in forms}) < len(forms)
+    kernels = {name: compile_form(form, options.target, dtype=options.dtype, schedule=options.schedule,
+                                  name=f"{stem}_{name}{n if clash else ''}", geometry_degree=options.geometry_degree)
+               for n, (name, form) in enumerate(forms.items())}
+    for name, text in exported_files(stem, kernels).items():
+        write_file(options.output / name, text)
+        print(f"wrote {options.output / name}")
+    for kernel in (kernel for own in kernels.values() for kernel in own):
+        if options.loopy:
+            print(kernel.loopy)
+        if options.stats:
+            print(f"{kernel.name}: {kernel.schedule}, {kernel.flops} flops and {kernel.bytes} bytes per cell or facet")
+        if options.stats and options.target == "cuda":
+            used = resources(kernel.source, options.arch)
+            print("  registers and spills need nvcc on PATH, or CuPy" if used is None else
+                  f"  {options.arch}: {used.registers} registers, {used.spills} bytes of spills, "
+                  f"{used.local} bytes of local and {used.shared} of shared memory")
+    return 0

@@ -1,0 +1,111 @@
+"""Making distributed meshes: by cutting one up, or each part on its own."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from mcfc.cells import Cell
+from mcfc.errors import InputError, MCFCError
+from mcfc.runtime.meshes.boxes import box_arrays, lattice_indices, pattern
+from mcfc.runtime.meshes.mesh import Mesh, require_mesh
+from mcfc.runtime.meshes.tags import integers
+from mcfc.runtime.parallel.mesh import DistributedMesh, needed_cells
+
+
+def _require_comm(comm: Any) -> None:
+    if not hasattr(comm, "Split_type"):
+        raise InputError(f"expected an mpi4py communicator, such as MPI.COMM_WORLD, not {type(comm).__name__}")
+
+
+def _partition(mesh: Mesh, parts: int) -> np.ndarray:
+    """Return a rank for each cell, so that few facets are cut."""
+    owners = np.empty(mesh.num_cells, np.int32)
+    owners[mesh.order] = np.arange(mesh.num_cells) * parts // max(mesh.num_cells, 1)
+    if parts == 1 or mesh.num_cells < 8 * parts:
+        return owners
+    try:
+        import pymetis
+    except ImportError:
+        raise InputError("distribute needs pymetis; install the extra [mpi]") from None
+    first, last = (mesh.topology.occurrences(mesh.cell.tdim - 1, end)[0] for end in (False, True))
+    pairs = np.array([first, last])[:, first != last]
+    graph = scipy.sparse.csr_array((np.ones(2 * pairs.shape[1], bool), np.hstack([pairs, pairs[::-1]])), (mesh.num_cells,) * 2)
+    owners[mesh.order] = pymetis.part_graph(parts, pymetis.CSRAdjacency(graph.indptr, graph.indices))[1]
+    return owners
+
+
+def _compacted(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Drop unused points. Also return the new index of each old point."""
+    used = np.zeros(len(points), bool)
+    used[cells] = True
+    new = np.cumsum(used, dtype=np.int32) - 1
+    return points[used], new[cells], new
+
+
+def _piece(mesh: Mesh, owners: np.ndarray, rank: int) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Return the arguments of one rank's mesh."""
+    topology, dimension = mesh.topology, mesh.cell.tdim - 1
+    held = needed_cells(mesh.cells[:, : mesh.cell.num_vertices()], owners, rank, topology.local(dimension).shape[1])[1]
+    points, cells, new = _compacted(mesh.points, mesh.cells[held])
+    local = np.cumsum(held) - 1
+    tags = {"cell_tags": {tag: local[group[held[group]]] for tag, group in mesh.cell_tags.items()}}
+    for kind, d in (("facet", dimension), ("vertex", 0)):
+        if mesh.groups[kind]:
+            present = np.zeros(topology.entities(d)[1], bool)
+            present[topology.entities(d)[0][held[mesh.order]]] = True
+            given = getattr(mesh, f"{kind}_tags")
+            tags[f"{kind}_tags"] = {tag: new[given[tag][present[numbers]]] for tag, numbers in mesh.groups[kind].items()}
+    return (np.flatnonzero(held), owners[held], points, cells, mesh.cell), tags
+
+
+def distribute(mesh: Mesh | None, comm: Any, *, owners: Any = None) -> Mesh:
+    """Return this rank's part of the mesh that rank 0 gives. `owners` there may set the rank of each cell."""
+    _require_comm(comm)
+    pieces: Any = None
+    if comm.rank == 0:
+        try:
+            mesh = require_mesh(mesh)
+            if mesh.comm is not None:
+                raise InputError("the mesh is distributed already")
+            owners = _partition(mesh, comm.size) if owners is None else integers("owners", owners).astype(np.int32)
+            if owners.shape != (mesh.num_cells,) or ((owners < 0) | (owners >= comm.size)).any():
+                raise InputError(f"owners: expected a rank below {comm.size} for each of {mesh.num_cells} cells")
+            pieces = [_piece(mesh, owners, rank) for rank in range(comm.size)]
+        except MCFCError as error:
+            pieces = [error] * comm.size
+    piece = comm.scatter(pieces)
+    if isinstance(piece, MCFCError):
+        raise piece
+    return DistributedMesh(comm, *piece[0], **piece[1])
+
+
+def _blocks(counts: Sequence[int], ranks: int) -> list[int]:
+    """Return the blocks along each axis: each prime factor of the ranks cuts the longest side."""
+    blocks, factors = [1] * len(counts), []
+    for factor in range(2, ranks + 1):
+        while ranks % factor == 0:
+            factors.append(factor)
+            ranks //= factor
+    for factor in reversed(factors):
+        blocks[int(np.argmax(np.divide(counts, blocks)))] *= factor
+    return blocks
+
+
+def distributed_box(counts: Sequence[int], cell: Cell, comm: Any) -> Mesh:
+    _require_comm(comm)
+    blocks, per_box = _blocks(counts, comm.size), len(pattern(cell))
+    cuts = [np.arange(n + 1) * count // n for n, count in zip(blocks, counts, strict=True)]
+    own = np.unravel_index(comm.rank, blocks, order="F")
+    part = [range(max(cut[k] - 2, 0), min(cut[k + 1] + 2, cut[-1])) for cut, k in zip(cuts, own, strict=True)]
+    points, cells = box_arrays(counts, cell, part)
+    boxes = lattice_indices(part)
+    ranks = np.ravel_multi_index([np.searchsorted(cut, axis, "right") - 1 for cut, axis in zip(cuts, boxes.T, strict=True)], blocks, order="F")
+    owners = np.repeat(ranks.astype(np.int32), per_box)
+    held = needed_cells(cells, owners, comm.rank, Cell(cell.facet_cellname()).num_vertices())[1]
+    ids = (per_box * np.ravel_multi_index(boxes.T, counts, order="F")[:, None] + np.arange(per_box)).ravel()[held]
+    points, cells, _ = _compacted(points, cells[held])
+    return DistributedMesh(comm, ids, owners[held], points, cells, cell)

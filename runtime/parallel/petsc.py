@@ -1,0 +1,22 @@
+"""Matrices for PETSc."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mcfc.errors import UnsupportedError
+
+
+def petsc_matrix(rows: Any, comm: Any, own_columns: int) -> Any:
+    """Return the AIJ matrix that has this rank's rows, given as a SciPy CSR array with global columns."""
+    try:
+        from petsc4py import PETSc
+    except ImportError:
+        raise UnsupportedError("to_petsc needs petsc4py, which is not installed") from None
+    if rows.shape[1] >= 2 ** (8 * PETSc.IntType(0).itemsize - 1):
+        raise UnsupportedError(f"{rows.shape[1]} columns need a PETSc that is built with 64-bit indices")
+    arrays = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data.astype(PETSc.ScalarType)
+    sizes = (rows.shape[0], None), (own_columns, rows.shape[1])
+    matrix = PETSc.Mat().createAIJ(sizes, csr=arrays, comm=PETSc.COMM_SELF if comm is None else comm)
+    matrix.assemble()
+    return matrix

@@ -1,0 +1,138 @@
+"""Solving equations."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import Any
+
+from mcfc.errors import FormError, InputError
+from mcfc.expr.form_arguments import Coefficient, TestFunction, given_name
+from mcfc.expr.literals import Zero
+from mcfc.forms.derivative import derivative
+from mcfc.forms.measures import dx
+from mcfc.forms.operators import as_form
+from mcfc.runtime.assembly.assembler import Assembler
+from mcfc.runtime.assembly.constraints import constraints_on
+from mcfc.forms.operators import as_terminal
+from mcfc.runtime.assembly.values import as_values, device_of
+from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.solvers.linear import LinearSolver, Stop
+from mcfc.runtime.solvers.newton import Newton
+from mcfc.runtime.spaces.function import Function, check_function
+
+
+def _forms(equation: Any, unknown: Any, jacobian: Any) -> tuple[Any, Any]:
+    """Return the bilinear and the linear form."""
+    if not (hasattr(equation, "lhs") and hasattr(equation, "rhs")):
+        raise InputError(f"expected an equation, a == L or F == 0, not {type(equation).__name__}")
+    left, right = as_form(equation.lhs, "solve"), equation.rhs
+    is_zero = isinstance(right, Real | Zero) and right == 0
+    if len(left.arguments()) == 2:
+        test = TestFunction(left.arguments()[0].ufl_function_space())
+        return left, Zero((), (), left.ufl_domain(), [test]) * dx if is_zero else as_form(right, "solve")
+    if len(left.arguments()) != 1:
+        raise FormError(f"solve: the left side needs 1 or 2 arguments, not {len(left.arguments())}")
+    residual = left if is_zero else left - as_form(right, "solve")
+    if not isinstance(unknown, Coefficient) or unknown not in residual.coefficients():
+        raise InputError("solve: for F == 0, give as unknown= the Coefficient of F that is sought")
+    return derivative(residual, unknown) if jacobian is None else jacobian, residual
+
+
+class Solver:
+    """Solves a == L, or F == 0 for an `unknown` by Newton's method, again and again with the same kernels.
+
+    method: "cg", "gmres", "direct", or "auto", which picks by the matrix and falls back on LU factors.
+    preconditioner: "jacobi", "amg" or "none".
+    matrix_free: True, or the storage of an operator.
+    rtol, atol, max_iterations: of the linear method, or for F == 0 of Newton's, whose steps use `linear_rtol`.
+    jacobian: a form to use in place of the derivative of F.
+    Other options are those of Assembler.
+    """
+
+    def __init__(self, equation: Any, mesh: Mesh, bcs: Any = (), *, unknown: Any = None, jacobian: Any = None,
+                 method: str = "auto", preconditioner: str | None = "jacobi", matrix_free: bool | str = False,
+                 rtol: float | None = None, atol: float = 0.0, max_iterations: int | None = None,
+                 linear_rtol: float | None = None, **options: Any) -> None:
+        self.unknown = as_terminal(unknown)
+        self._a, self._L = (Assembler(form, mesh, **options) for form in _forms(equation, self.unknown, jacobian))
+        spaces = (*self._a.spaces, *self._L.spaces)
+        if len(self._L.spaces) != 1 or len(spaces) != 3 or not all(space.same_as(spaces[0]) for space in spaces):
+            raise FormError("solve: expected a bilinear and a linear form with all arguments in one space, found "
+                            + " and ".join(f"({', '.join(str(s.element) for s in x.spaces)})" for x in (self._a, self._L)))
+        self.space, self.mesh, self.device, self.dtype = spaces[1], mesh, self._a.device, self._a.dtype
+        self._is_nonlinear = len(as_form(equation.lhs).arguments()) == 1
+        (self._constraints,) = constraints_on(bcs, [self.space], self.device, self.dtype)
+        self._linear = LinearSolver(self._constraints, self.dtype, method, preconditioner or "none", bool(matrix_free))
+        self._stop, self._inner = Stop(rtol, atol, max_iterations), Stop(linear_rtol)
+        self._matrix_free, self._matrix = matrix_free, None
+        #: The residual norms of the last solve, and the linear method's iterations in it.
+        self.history: list[float] = []
+        self.linear_iterations = 0
+
+    @property
+    def method(self) -> str:
+        """The linear method that was used last."""
+        return self._linear.method
+
+    @property
+    def iterations(self) -> int:
+        return max(len(self.history) - 1, 0)
+
+    def _assemble_matrix(self, values: Any) -> Any:
+        if self._matrix_free:
+            self._matrix = self._a.operator(values, None if self._matrix_free is True else self._matrix_free)  # type: ignore[arg-type, assignment]
+        else:
+            self._matrix = self._a.assemble(values, self._matrix)
+        return self._matrix
+
+    def _solve_linear(self, values: Any, x: Any, reuse_matrix: bool) -> None:
+        linear, system = self._linear, self._linear.system
+        if not reuse_matrix or self._matrix is None:
+            linear.set_matrix(self._assemble_matrix(values))
+        b, fixed = self._L.assemble(values, system.vector("b")), self._constraints.impose(system.vector("fixed"), values)
+        self._constraints.copy(x, fixed)
+        linear.history = []
+        try:
+            linear.solve(b, x, self._stop, system.residual(b, fixed, system.vector("r")))
+        finally:
+            self.history = linear.history
+            self.linear_iterations = self.iterations
+
+    def _solve_nonlinear(self, values: dict[Any, Any], w: Function) -> None:
+        values = values | {self.unknown: w}
+        fixed = self._constraints.impose(self._linear.system.vector("fixed"), values)
+        newton = Newton(self._linear, w.dofs, fixed, lambda F: self._L.assemble(values, F),
+                        lambda: self._assemble_matrix(values), self._inner)
+        self.history = newton.history
+        newton.run(self._stop)
+        self.linear_iterations = newton.linear_iterations
+
+    def solve(self, values: Any = None, out: Function | None = None, *, reuse_matrix: bool = False) -> Function:
+        """Return the solution, in `out` if that is given. A failure leaves `out` as it was.
+
+        The initial guess is the unknown's value, else `out`, else zero. `reuse_matrix` keeps the last solve's matrix.
+        """
+        values = as_values(values)
+        if not isinstance(out, Function | None):
+            raise InputError(f"out: expected a Function, not {type(out).__name__}")
+        if out is not None:
+            check_function("out", out, self.space, self.device)
+            if out.dtype != self.dtype:
+                raise InputError(f"out: the Function holds {out.dtype}, but the solver {self.dtype}")
+        w = Function(self.space.element, self.mesh, device=self.device, dtype=self.dtype)
+        guess = values.get(self.unknown, values.get(given_name(self.unknown), out)) if self._is_nonlinear else out
+        if guess is not None:
+            w.assign(guess)
+        if self._is_nonlinear:
+            self._solve_nonlinear(values, w)
+        else:
+            self._solve_linear(values, w.dofs, reuse_matrix)
+        if out is not None:
+            out.assign(w)
+        return out or w
+
+
+def solve(equation: Any, mesh: Mesh, values: Any = None, bcs: Any = (), *, out: Function | None = None, **options: Any) -> Function:
+    """Solve a == L or F == 0 once. The options are those of Solver."""
+    options["device"] = device_of(options.get("device"), values, out)
+    return Solver(equation, mesh, bcs, **options).solve(values, out)

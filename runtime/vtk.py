@@ -1,0 +1,161 @@
+"""Results as files that ParaView opens."""
+
+from __future__ import annotations
+
+import os
+from numbers import Real
+from pathlib import Path
+from typing import Any
+from xml.sax.saxutils import escape
+
+import numpy as np
+
+from mcfc.cells import Mesh as Domain
+from mcfc.codegen.layout import coordinate_basis
+from mcfc.elements.classes import MixedElement
+from mcfc.errors import FileError, InputError, UnsupportedError
+from mcfc.expr.form_arguments import is_single_valued
+from mcfc.output import replacing, write_file
+from mcfc.runtime.meshes.mesh import Mesh, require_mesh
+from mcfc.runtime.meshes.node_orders import lattice, matching
+from mcfc.runtime.spaces.function import Function
+from mcfc.runtime.spaces.location import values_in_cells
+from mcfc.runtime.spaces.numbering import numbering_of
+
+# meshio's names for degrees 1 and 2, and VTK's for any degree.
+_CELLS = {"interval": ("line", "line3", "CURVE"), "triangle": ("triangle", "triangle6", "TRIANGLE"),
+          "quadrilateral": ("quad", "quad9", "QUADRILATERAL"), "tetrahedron": ("tetra", "tetra10", "TETRAHEDRON"),
+          "hexahedron": ("hexahedron", "hexahedron27", "HEXAHEDRON")}
+_POINTS = 2**16
+
+
+def _attribute(text: str) -> str:
+    printable = "".join(c if c.isprintable() else " " for c in text)
+    return escape(printable, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
+
+
+def _parts(name: str, function: Function) -> dict[str, Function]:
+    if type(function.element) is not MixedElement:
+        return {name: function}
+    return {label: f for n, part in enumerate(function.split()) for label, f in _parts(f"{name}_{n}", part).items()}
+
+
+def _in_three_dimensions(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    if shape in ((2,), (2, 2)):
+        values = np.pad(values.reshape(-1, *shape), [(0, 0)] + [(0, 1)] * len(shape)).reshape(-1, 3 ** len(shape))
+    return values if shape else values[:, 0]
+
+
+def _per_cell(function: Function) -> bool:
+    parts = function.element.primitives()
+    if any(part.family() == "HDiv Trace" for part in parts):
+        raise UnsupportedError(f"write: {function.element} has values on facets only")
+    return all(part.degree() == 0 and not part.value_shape() or part.family() == "Quadrature" for part in parts)
+
+
+def _nodes(name: str, degree: int) -> np.ndarray:
+    nodes = lattice(name, degree, "vtk").copy()
+    if name == "hexahedron" and degree > 2:  # in meshio's version of the format, the last two edges change places
+        edges = nodes[8 + 10 * (degree - 1) : 8 + 12 * (degree - 1)]
+        edges[:] = np.roll(edges, degree - 1, axis=0)
+    return nodes
+
+
+def _piece(mesh: Mesh, fields: dict[str, Function]) -> tuple[str, np.ndarray, np.ndarray, dict[str, Any], dict[str, Any]]:
+    """Return this rank's kind of cell, points, cells, point data and cell data."""
+    nodal = [f.element for f in fields.values() if not _per_cell(f)]
+    degree = max([mesh.degree] + [element.degree() for element in nodal])
+    nodes, cells = _nodes(mesh.cell.name, degree), np.argsort(mesh.order)[mesh.owned_cells]
+    if all(is_single_valued(element, n) for element in nodal for n in range(element.value_size())):
+        basis = coordinate_basis(Domain.of_degree(mesh.cell, degree))
+        table = numbering_of(mesh, basis).nodes[:, matching(nodes, basis.nodes)]  # type: ignore[arg-type]
+    else:
+        table = np.arange(mesh.num_cells * len(nodes)).reshape(-1, len(nodes))
+    used, table[cells] = (a.reshape(s) for a, s in zip(np.unique(table[cells], return_inverse=True), (-1, (-1, len(nodes))), strict=True))
+    chunks = np.array_split(cells, len(cells) * len(nodes) // _POINTS + 1) if len(cells) else []
+    points, point_data, cell_data = np.zeros((len(used), 3)), {}, {}
+    for chunk in chunks:
+        points[table[chunk], : mesh.cell.gdim] = mesh.mapping(chunk, nodes).x.value[:, :, 0]
+    for name, function in fields.items():
+        dofs, per_cell = mesh.with_ghosts(function.space, function.to_host()), _per_cell(function)
+        values = np.zeros((mesh.num_cells if per_cell else len(used), function.element.value_size()))
+        at = function.space.layout.fields[0].basis.dual()[0] if per_cell else nodes
+        for chunk in chunks:
+            found = values_in_cells(function.space, dofs, chunk, at)
+            values[chunk if per_cell else table[chunk]] = found.mean(axis=1) if per_cell else found
+        (cell_data if per_cell else point_data)[name] = _in_three_dimensions(values[cells] if per_cell else values, function.element.value_shape())
+    for chosen, columns in mesh.node_permutations(nodes):  # back to the user's orientation
+        table[chosen[:, None], columns] = table[chosen]
+    if mesh.known_tags("cell") and "cell_tags" not in fields:
+        cell_data["cell_tags"] = mesh.groups["cell"].largest(mesh.num_cells)[cells]
+    names = _CELLS[mesh.cell.name]
+    return names[degree - 1] if degree < 3 else f"VTK_LAGRANGE_{names[2]}", points, table[cells], point_data, cell_data
+
+
+def _save(path: Path, pieces: list[Any]) -> None:
+    import meshio
+
+    kinds, points, cells, point_data, cell_data = zip(*pieces, strict=True)
+    starts = np.cumsum([0, *map(len, points)])
+    if not starts[-1]:
+        raise InputError("write: the mesh has no cells")
+    grid = meshio.Mesh(np.vstack(points), [(kinds[0], np.vstack([c + start for c, start in zip(cells, starts, strict=False)]))],
+                       {_attribute(name): np.concatenate([own[name] for own in point_data]) for name in point_data[0]},
+                       {_attribute(name): [np.concatenate([own[name] for own in cell_data])] for name in cell_data[0]})
+    with replacing(path) as temporary:
+        meshio.vtu.write(temporary, grid)
+
+
+def _on_first_rank(mesh: Mesh, action: Any) -> None:
+    """Let rank 0 act. All ranks wait for it, and share its failure."""
+    failure = None
+    try:
+        if mesh.comm is None or mesh.comm.rank == 0:
+            action()
+    except FileError as error:
+        failure = error
+    failure = failure if mesh.comm is None else mesh.comm.bcast(failure)
+    if failure:
+        raise failure
+
+
+def _write(path: Path, mesh: Mesh | None, fields: dict[str, Any]) -> Mesh:
+    for name, function in fields.items():
+        if not isinstance(function, Function):
+            raise InputError(f"write: {name} is {type(function).__name__}, not a Function; interpolate it first")
+        mesh = mesh or function.mesh
+        if function.mesh.derived is not require_mesh(mesh).derived:
+            raise InputError(f"write: {name} is on another mesh")
+    parts = [item for name, function in fields.items() for item in _parts(name, function).items()]
+    if len(dict(parts)) < len(parts):
+        raise InputError(f"write: the parts of mixed functions get numbers, so names clash: {', '.join(n for n, _ in parts)}")
+    mesh = require_mesh(mesh)
+    piece = _piece(mesh, dict(parts))
+    pieces = [piece] if mesh.comm is None else mesh.comm.gather(piece)
+    _on_first_rank(mesh, lambda: _save(path, pieces))
+    return mesh
+
+
+def write(path: str | os.PathLike[str], mesh: Mesh | None = None, /, **fields: Function) -> None:
+    """Write Functions, or a mesh alone, to a .vtu file. The parts of a distributed mesh go to one file."""
+    if Path(path).suffix != ".vtu":
+        raise InputError(f"{path}: write makes .vtu files; for a .pvd series use TimeSeries")
+    _write(Path(path), mesh, fields)
+
+
+class TimeSeries:
+    """A .pvd file that lists one .vtu file for each time. It is complete after every step."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path, self._lines = Path(path), list[str]()
+        if self.path.suffix != ".pvd":
+            raise InputError(f"{path}: a time series is a .pvd file")
+
+    def write(self, time: float, /, **fields: Function) -> None:
+        if not isinstance(time, Real):
+            raise InputError(f"TimeSeries.write: the time is a number, not {time!r}")
+        step = self.path.with_name(f"{self.path.stem}_{len(self._lines):06}.vtu")
+        mesh = _write(step, None, fields)
+        self._lines.append(f'    <DataSet timestep="{float(time)!r}" file="{_attribute(step.name)}"/>\n')
+        text = f'<?xml version="1.0"?>\n<VTKFile type="Collection">\n  <Collection>\n{"".join(self._lines)}  </Collection>\n</VTKFile>\n'
+        _on_first_rank(mesh, lambda: write_file(self.path, text))
