@@ -10,11 +10,13 @@ import numpy as np
 import pymbolic.primitives as p
 
 from mcfc import limits
+from mcfc.algorithms.degree import is_affine
 from mcfc.codegen import targets
 from mcfc.codegen.basis import basis_of
 from mcfc.codegen.blocks import Block, Result, find_blocks
 from mcfc.codegen.bodies import staged, stored, sum_factorised, unrolled
 from mcfc.codegen.bodies.common import varying_among
+from mcfc.codegen.compression import compressed
 from mcfc.codegen.description import header
 from mcfc.codegen.frame import Frame
 from mcfc.codegen.kernel import Kernel, Request
@@ -38,7 +40,7 @@ _THREADS_PER_BLOCK = 128
 class _Analysis:
     """A request's terms on the reference cell, and the blocks that its body is to compute."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, compress: bool) -> None:
         self.request, integral, job = request, request.integral, request.job
         arity = len(integral.arguments)
         self.operand = 0 if request.transpose else 1
@@ -49,22 +51,25 @@ class _Analysis:
                                    f"{limits.ELEMENT_TENSOR}; use a matrix-free operator")  # fmt: skip
         dual = layout_of(integral.arguments[0].ufl_element()).fields[0].basis if job == "interpolate" else None
         self.points = Points(integral, dual)
-        pullback = Pullback(integral, self.points, self.operand if job == "action" else None, dual is not None)
+        pullback = Pullback(integral, self.points, self.operand if job == "action" and not compress else None, dual is not None)
         self.terms, self.names = pullback.terms(), pullback.names
         if not arity:  # a functional is the vector for a constant test function
             one = Table(basis_of(FiniteElement("DG", integral.domain.cell, 0)))
             self.terms = {(Interpolant(Source("argument"), Part("", 0, 0), one),): f for f in self.terms.values()}
         self.stash, self.stash_size = stored.stash_layout(self.points, self.terms) if "factors" in job else ({}, 0)
+        shorter = compressed(self.points, self.terms) if compress else None
+        self.is_compressed = shorter is not None
+        self.points, self.terms = shorter or (self.points, self.terms)
+        if job == "apply_factors" or compress:
+            self.terms = stored.applied_terms(self.terms, self.stash, self.operand)
 
     def blocks(self) -> list[Block]:
-        if self.request.job == "apply_factors":
-            return find_blocks(stored.applied_terms(self.terms, self.stash, self.operand))
         return find_blocks(self.terms, self.request.job == "diagonal")
 
-    def schedule(self) -> Schedule:
+    def schedule(self, body: str) -> Schedule:
         """Make the choices that the request leaves open."""
         request, points, blocks = self.request, self.points, self.blocks()
-        mapping, width, body = request.schedule.mapping, request.schedule.width, request.schedule.body
+        mapping, width = request.schedule.mapping, request.schedule.width
         tensor = bool(blocks) and sum_factorised.applies(request, points, blocks)
         largest = max((max(block.shape) for block in blocks), default=1)
         limit = _UNROLL["forced" if body else "lanes" if mapping == "lanes" else "threads"]
@@ -142,10 +147,24 @@ def _bytes(builder: Builder, entries: int) -> int:
     return streamed // builder.cells + itemsize * (builder.gathered + entries)
 
 
+def _cost(program: tuple[Schedule, Builder, int]) -> float:
+    """Weigh the flops. Long unrolled code spills, and loads each literal, so that one there costs more."""
+    schedule, builder, _ = program
+    return builder.flops * (1.5 if schedule.body == "unrolled" and builder.flops > 1500 else 1)
+
+
 def generate(request: Request) -> Kernel:
-    analysis = _Analysis(request)
-    schedule = analysis.schedule()
-    builder, entries = analysis.program(schedule, analysis.cells(schedule))
+    analyses, integral = [_Analysis(request, False)], request.integral
+    if request.job in ("action", "apply_factors") and integral.kind == "cell" and is_affine(integral.domain):
+        analyses += [analysis for analysis in [_Analysis(request, True)] if analysis.is_compressed]
+    programs = []
+    for analysis in analyses:
+        schedule = analysis.schedule(request.schedule.body)
+        programs.append((schedule, *analysis.program(schedule, analysis.cells(schedule))))
+        if _cost(programs[-1]) > programs[-1][1].flops and schedule.mapping == "lanes" and not request.schedule.body:
+            schedule = analysis.schedule("staged")
+            programs.append((schedule, *analysis.program(schedule, analysis.cells(schedule))))
+    schedule, builder, entries = min(programs, key=_cost)
     loopy, inputs = targets.to_loopy(builder, request.name, request.target)
     kernel = Kernel(request.name, "", builder.flops, schedule, builder.cells, builder.team, inputs,
                     _bytes(builder, entries), request, loopy)  # fmt: skip

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ class Table(NamedTuple):
     component: int = 0
     derivatives: tuple[int, ...] = ()
     dual: bool = False
+    #: If given, the table is the sum of these (sign, component, derivatives), in the modes of its `Points`.
+    summands: tuple[tuple[int, int, tuple[int, ...]], ...] = ()
 
     def label(self) -> str:
         component = f"_c{self.component}" if self.basis.value_size > 1 else ""
@@ -106,6 +109,13 @@ class Points:
         self._values: dict[tuple[Any, ...], np.ndarray] = {}
         self._constant: dict[Table, bool] = {}
         self._bytes = 0
+        self._modes: np.ndarray | None = None
+
+    def in_modes(self, modes: np.ndarray) -> Points:
+        """Return the rule in which tables with summands are multiplied by a matrix (modes, points), with unit weights."""
+        other = copy.copy(self)
+        other._modes, other._constant, other.count, other.weights = modes, {}, len(modes), np.ones(len(modes))
+        return other
 
     def reserve(self, entries: int) -> None:
         self._bytes += 8 * entries
@@ -115,6 +125,9 @@ class Points:
 
     def values(self, table: Table) -> np.ndarray:
         """Return an array (placements, points, functions). The first axis has length 1 if placements agree."""
+        if table.summands:
+            values: Any = sum(sign * self.values(Table(table.basis, *which)) for sign, *which in table.summands)
+            return cleaned(values if self._modes is None else self._modes @ values)
         basis, key = table.basis, (table.basis, table.derivatives, table.dual)
         if key not in self._values:
             self.reserve(len(self._points) * self.count * basis.size * basis.value_size)

@@ -20,7 +20,7 @@ from dolfinx import fem, la
 from timing import least_time
 
 COMM = MPI.COMM_WORLD
-JIT = {"cffi_extra_compile_args": ["-O3", "-march=native", "-ffast-math"], "timeout": 900}
+JIT = {"cffi_extra_compile_args": ["-O3", "-march=native", "-ffast-math"]}
 
 
 def slowest(seconds: float) -> float:

@@ -56,12 +56,12 @@ def integrand(case: Case, u: Any, v: Any, state: Any) -> Any:
     if case.physics == "variable Poisson":
         return kappa(X) * grad(u) * grad(v)
     if case.physics == "elasticity":
-        return 2 * MU * inner(ng.Sym(grad(u)), ng.Sym(grad(v))) + LAMBDA * ng.div(u) * ng.div(v)
+        return 2 * MU * inner(ng.Sym(grad(u)), ng.Sym(grad(v))) + LAMBDA * ng.Trace(grad(u)) * ng.Trace(grad(v))
     if case.physics == "curl-curl":
         return ng.curl(u) * ng.curl(v) + u * v
     if case.physics == "neo-Hookean":
         F = I + grad(state or u)
-        G, log = ng.Inv(F).trans, ng.log(ng.Det(F))
+        G, log = (part if state is None else ng.CacheCF(part) for part in (ng.Inv(F).trans, ng.log(ng.Det(F))))
         stress = MU * F + (LAMBDA * log - MU) * G if state is None else (
             MU * grad(u) + LAMBDA * inner(G, grad(u)) * G + (MU - LAMBDA * log) * G * grad(u).trans * G)
         return inner(stress, grad(v)).Compile()

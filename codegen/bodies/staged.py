@@ -26,6 +26,13 @@ _ACCUMULATORS, _COLUMNS = 12, 3
 _REFERENCE_ENTRIES = 2**19
 
 
+def _accumulators(frame: Frame) -> int:
+    """Return how many sums fit the registers. Lanes that are wider than a register take several each."""
+    builder = frame.builder
+    lanes = builder.cells * np.dtype(builder.dtype).itemsize if builder.mapping == "lanes" else 0
+    return max(_COLUMNS, _ACCUMULATORS // max(1, lanes // frame.request.vector_bytes))
+
+
 def _padded(array: np.ndarray, length: int) -> np.ndarray:
     return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, length - array.shape[-1])])
 
@@ -40,7 +47,7 @@ def _multiply(frame: Frame, stem: str, table: np.ndarray, vectors: Array, column
     builder, (length, rows) = frame.builder, table.shape[2:]
     together = next(n for n in range(_COLUMNS, 0, -1) if columns % n == 0)
     passes = columns // together
-    tiles = math.ceil(rows / (_ACCUMULATORS // together))
+    tiles = math.ceil(rows / (_accumulators(frame) // together))
     tiles = max(tiles, min(rows, builder.team // passes))
     height = math.ceil(rows / tiles)
     tiles = math.ceil(rows / height)
@@ -133,7 +140,8 @@ class _Quadrature:
             rounds = math.ceil(len(self._tiles(*shape)) * len(self.blocks) / self.frame.builder.team)
             return rounds * (max(products, loads, 4 * tests) + 0.3 * loads + 4)
 
-        shapes = [(h, w) for h in range(1, _ACCUMULATORS + 1) for w in range(1, _ACCUMULATORS // h + 1)
+        most = _accumulators(self.frame)
+        shapes = [(h, w) for h in range(1, most + 1) for w in range(1, most // h + 1)
                   if not self.symmetric or h % w == 0]  # fmt: skip
         return min(shapes, key=cost)
 

@@ -24,12 +24,12 @@ def stash_layout(points: Points, terms: Terms) -> tuple[dict[Expr, Stashed], int
 
 
 def applied_terms(terms: Terms, places: dict[Expr, Stashed], operand: int) -> Terms:
-    """Return the linear terms of a product with stored factors."""
+    """Return the linear terms of the product with bilinear ones. Factors that have a place are read from there."""
     result: Terms = {}
     for key, signed in terms.items():
         (sign, factor), kept = without_sign(signed), (key[1 - operand],)
         value = Interpolant(Source("operand", operand), key[operand].part, key[operand].table)
-        result[kept] = Sum(result.get(kept, ZERO), sign * Product(places[factor], value))
+        result[kept] = Sum(result.get(kept, ZERO), sign * Product(places.get(factor, factor), value))
     return result
 
 

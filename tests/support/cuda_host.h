@@ -1,0 +1,84 @@
+// Runs CUDA source on the host. A block's threads are fibers that take turns between barriers.
+#include <ucontext.h>
+
+#include <cmath>
+#include <cstring>
+#include <type_traits>
+#include <utility>
+#include <vector>
+
+using std::isinf;
+using std::isnan;
+
+#define __global__
+#define __device__
+#define __constant__ const
+#define __shared__ static
+#define __launch_bounds__(...)
+
+static struct { unsigned x, y; } threadIdx, blockIdx, gridDim;
+static ucontext_t scheduler, *running;
+static void (*body)();
+static bool finished;
+
+static inline void __syncthreads() { swapcontext(running, &scheduler); }
+template <class T> static T atomicAdd(T *target, T value) { return std::exchange(*target, *target + value); }
+static inline float __int_as_float(int bits) { float x; std::memcpy(&x, &bits, 4); return x; }
+
+// Returns false if some threads of a block end while others wait at a barrier.
+static bool run_block(unsigned width, unsigned threads)
+{
+  const size_t stack = 1 << 17;
+  static std::vector<char> stacks;
+  stacks.resize(stack * threads);
+  std::vector<ucontext_t> fibers(threads);
+  for (unsigned n = 0; n < threads; ++n)
+  {
+    getcontext(&fibers[n]);
+    fibers[n].uc_stack = {&stacks[n * stack], 0, stack};
+    fibers[n].uc_link = &scheduler;
+    makecontext(&fibers[n], [] { body(); finished = true; }, 0);
+  }
+  for (unsigned ended = 0; !ended;)
+  {
+    for (unsigned n = threads; n--;)  // backwards, so that code which counts on the usual order fails
+    {
+      threadIdx = {n % width, n / width}, finished = false;
+      swapcontext(&scheduler, running = &fibers[n]);
+      ended += finished;
+    }
+    if (ended % threads) return false;
+  }
+  return true;
+}
+
+template <class... A, size_t... I> static void call(void (*kernel)(A...), void **arguments, std::index_sequence<I...>)
+{
+  kernel(*static_cast<A *>(arguments[I])...);
+}
+
+// One code for each parameter: 100 for a pointer, 10 for reals, plus the bytes of the number.
+template <class... A> static int codes(void (*)(A...), int *out)
+{
+  ((*out++ = 100 * std::is_pointer_v<A> + 10 * std::is_floating_point_v<std::remove_pointer_t<A>> +
+             sizeof(std::remove_pointer_t<A>)), ...);
+  return sizeof...(A);
+}
+
+template <class... A> static void invoke(void (*kernel)(A...), void **arguments)
+{
+  call(kernel, arguments, std::index_sequence_for<A...>{});
+}
+
+static void **current;
+
+#define EXPORT(kernel) \
+  extern "C" int codes_##kernel(int *out) { return codes(kernel, out); } \
+  extern "C" bool launch_##kernel(unsigned blocks, unsigned x, unsigned y, void **arguments) \
+  { \
+    current = arguments, body = [] { invoke(kernel, current); }, gridDim.x = blocks; \
+    for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x) \
+      if (HAS_BARRIERS) { if (!run_block(x, x * y)) return false; } \
+      else for (unsigned n = 0; n < x * y; ++n) threadIdx = {n % x, n / x}, body(); \
+    return true; \
+  }
