@@ -22,7 +22,7 @@ from mcfc.runtime.assembly.constraints import Elimination, constraints_on
 from mcfc.runtime.assembly.entities import facet_sides
 from mcfc.runtime.assembly.jobs import Job, Setup, Work
 from mcfc.runtime.assembly.matrix import DistributedMatrix, Matrix
-from mcfc.runtime.assembly.operator import Operator, Plan
+from mcfc.runtime.assembly.operator import Operator, Plan, default_storage
 from mcfc.runtime.assembly.sparsity import Pattern
 from mcfc.runtime.assembly.values import Inputs, device_of
 from mcfc.runtime.backends.roofline import Cost
@@ -115,6 +115,10 @@ class Assembler:
         return Elimination(self._pattern, *self._constraints)
 
     @cached_property
+    def _default_storage(self) -> str:
+        return default_storage(self._setup, self._schedule)
+
+    @cached_property
     def _ghosts(self) -> Any:
         return self.mesh.ghosts(self.spaces[0], self.device, self.dtype)
 
@@ -176,17 +180,20 @@ class Assembler:
         """Return the conditions' values as a vector, and the lifting's action on that."""
         fixed = self._constraints[0].impose(self.device.zeros(self.spaces[0].size, self.dtype), values)
         if self._lifting is not None:
-            return fixed, self._lifting.operator(values) @ fixed
+            return fixed, self._lifting.operator(values, "recomputed") @ fixed
         if self.mesh.sum_over_ranks(self.device.dot(fixed, fixed)):
             raise InputError("boundary values other than zero change the other entries of a vector too; "
                              "give the bilinear form as lifting=, or use assemble_system")
         return fixed, None
 
     def operator(self, values: Any = None, storage: str | None = None) -> Operator:
-        """Return a matrix-free operator that stores nothing ("recomputed"), "quadrature" data or element "matrices"."""
+        """Return a matrix-free operator that stores nothing ("recomputed"), "quadrature" data or element "matrices".
+
+        By default a cost model picks one of the first two.
+        """
         if len(self.spaces) != 2:
             raise FormError(f"an operator needs a form with 2 arguments, not {len(self.spaces)}")
-        storage = storage or "recomputed"
+        storage = storage or self._default_storage
         inputs = self._setup.binder.bind(values, copy=True)
         inputs.wait()
 

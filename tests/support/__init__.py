@@ -1,1 +1,75 @@
 """What the tests share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from mcfc import Coefficient, TestFunction, TrialFunction, runtime
+from mcfc.cells import as_cell
+from mcfc.codegen.quadrature import symmetries
+from mcfc.runtime.arrays import relative_error
+
+ROOT = Path(__file__).parents[2]
+EXAMPLES, CONFORMANCE = ROOT / "examples", ROOT / "tests" / "conformance"
+
+
+def functions(element):
+    return TrialFunction(element), TestFunction(element), Coefficient(element)
+
+
+def assembled(form, mesh, values=None, **options):
+    return runtime.to_host(runtime.assemble(form, mesh, values, **options))
+
+
+def reference(form, mesh, values=None, **options):
+    return assembled(form, mesh, values, device="numpy", **options)
+
+
+def assert_close(found, expected, tolerance=1e-12):
+    found, expected = (runtime.to_host(x) for x in (found, expected))
+    assert np.shape(found) == np.shape(expected)
+    assert relative_error(found, expected) <= tolerance
+
+
+def box(cell, n=2):
+    cell = as_cell(cell)
+    return runtime.unit_interval(n) if cell.tdim == 1 else (runtime.unit_square, runtime.unit_cube)[cell.tdim - 2](n, cell)
+
+
+def bent(mesh):
+    points = mesh.points + 0.06 * np.sin(1 + 4 * np.roll(mesh.points, 1, axis=1))
+    return runtime.Mesh(points, mesh.cells, mesh.cell, node_order="basix")
+
+
+def shuffled(mesh, seed=0):
+    """Return a straight mesh with its points and cells in a random order, and each cell turned or mirrored."""
+    random = np.random.default_rng(seed)
+    order, turns = random.permutation(len(mesh.points)), np.array(symmetries(mesh.cell.name))
+    cells = np.take_along_axis(np.argsort(order)[mesh.cells], random.choice(turns, mesh.num_cells), axis=1)
+    return runtime.Mesh(mesh.points[order], random.permutation(cells), mesh.cell, node_order="basix")
+
+
+def shared_mesh(name):
+    return runtime.read_mesh(CONFORMANCE / "meshes" / f"{name}.msh")
+
+
+def random_values(form, mesh, seed=0, scale=0.1):
+    random = np.random.default_rng(seed)
+    spaces = {w: runtime.Function(w.ufl_element(), mesh, device="numpy").space for w in form.coefficients()}
+    return {w: 0.5 + scale * random.standard_normal(space.size) for w, space in spaces.items()}
+
+
+def run(*command, cwd=None, timeout=600, succeeds=True, **variables):
+    """Run a program with this environment's own first on PATH."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    variables = os.environ | {"PATH": path} | {name: str(value) for name, value in variables.items()}
+    done = subprocess.run(list(map(str, command)), cwd=cwd, env=variables, capture_output=True, text=True, timeout=timeout)
+    assert (done.returncode == 0) == succeeds, done.stdout + done.stderr
+    return done
+
+
+def python(code, **options):
+    return run(sys.executable, "-c", "from mcfc import *\n" + code, **options)

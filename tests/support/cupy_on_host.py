@@ -4,6 +4,7 @@ It is stricter than CuPy: it checks the type of every argument of a kernel, and 
 """
 
 import contextlib
+import copy
 import ctypes
 import functools
 import re
@@ -14,6 +15,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import scipy.sparse
 
 
 class ndarray:
@@ -131,6 +133,28 @@ class RawModule:
         return launch
 
 
+class csr_matrix:
+    def __init__(self, arrays, shape, copy=False):
+        self.data, self._host = arrays[0], scipy.sparse.csr_array(tuple(array._host for array in arrays), shape)
+
+    def __matmul__(self, x):
+        return ndarray(self._host @ x._host)
+
+    @property
+    def T(self):
+        other = copy.copy(self)
+        other._host = self._host.T
+        return other
+
+
+class LinearOperator:
+    def __init__(self, shape, matvec, rmatvec, dtype):
+        self.matvec = matvec
+
+    def __matmul__(self, x):
+        return self.matvec(x)
+
+
 def install():
     """Take CuPy's place, unless there is a GPU. Return whether there is none."""
     with contextlib.suppress(ImportError, RuntimeError):
@@ -138,5 +162,6 @@ def install():
 
         if cupy is not sys.modules[__name__] and cupy.cuda.runtime.getDeviceCount():
             return False
-    sys.modules["cupy"] = sys.modules[__name__]
+    for name in ("cupy", "cupyx.scipy.sparse", "cupyx.scipy.sparse.linalg"):
+        sys.modules[name] = sys.modules[__name__]
     return True

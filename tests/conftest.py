@@ -1,0 +1,25 @@
+import os
+from pathlib import Path
+
+import pytest
+from support import cupy_on_host
+
+os.environ.setdefault("MCFC_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "kernels"))
+os.environ["MCFC_DEVICE"] = "opencl"
+cupy_on_host.install()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all-forms", action="store_true", help="run every conformance form on every device")
+    parser.addoption("--random-forms", type=int, default=8, help="how many random forms to compare with the reference")
+
+
+@pytest.fixture(params=["numpy", "opencl", "cuda"])
+def device(request):
+    """Each back end. Without a GPU, "cuda" is the generated CUDA text run on the host."""
+    return request.param
+
+
+@pytest.fixture(params=["opencl", "cuda"])
+def compiled(request):
+    return request.param

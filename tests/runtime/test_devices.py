@@ -1,0 +1,105 @@
+import shutil
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+from support import ROOT, assert_close, box, functions, python, reference, run
+
+from mcfc import *
+from mcfc import runtime
+from mcfc.runtime.backends.selection import get_device
+
+ASSEMBLE = "from mcfc import runtime; print(runtime.assemble(interval.x[0] * dx, runtime.unit_interval(2), device={!r}))"
+mesh, P1 = box(triangle, 3), FiniteElement("P", triangle, 1)
+u, v, w = functions(P1)
+a = (u.dx(0) + 9 * u) * v * dx
+
+
+def test_devices_are_listed_and_chosen_by_name(monkeypatch):
+    assert {"opencl:0", "numpy"} <= set(runtime.devices()) and runtime.devices()[-1] == "numpy"
+    monkeypatch.setenv("MCFC_DEVICE", "numpy")
+    assert runtime.Assembler(a, mesh).device.name == "numpy"
+    for name in ("opencl:99", "metal"):
+        with pytest.raises(DeviceError, match="here are .*opencl:0"):
+            runtime.Assembler(a, mesh, device=name)
+
+
+@pytest.mark.skipif(get_device("opencl").is_gpu, reason="only PoCL needs a linker")
+def test_without_a_linker_numpy_takes_over_unless_opencl_was_asked_for():
+    hidden = "import sys; sys.modules['cupy'] = None\n"
+    done = python(hidden + ASSEMBLE.format(None), PATH="", MCFC_DEVICE="")
+    assert done.stdout == "0.5\n" and "install binutils" in done.stderr
+    assert "install binutils" in python(ASSEMBLE.format("opencl"), PATH="", succeeds=False).stderr
+    assert "[cuda12]" in python(hidden + ASSEMBLE.format("cuda"), succeeds=False).stderr
+
+
+def test_vector_operations_match_numpy(compiled):
+    def results(device):
+        random = np.random.default_rng(0)
+        x, r, p, q, d = (device.to_device(random.standard_normal(150_001)) for _ in range(5))
+        at = device.share(random.permutation(x.size)[:999].astype(np.int32))
+        device.fill_at(d, at, 0)
+        device.invert(d)
+        device.move(x, at, r, None)
+        device.multiply(p, d, q, 2)
+        device.combine(q, 3, r, -1)
+        sums = [device.total(x), device.dot(p, q), *device.sign_counts(x), *device.cg_update(x, r, 0.5, p, q, d)]
+        return [*sums, *map(device.to_host, (x, r))]
+
+    for found, expected in zip(results(get_device(compiled)), results(get_device("numpy")), strict=True):
+        assert_close(found, expected, 1e-10)
+
+
+def test_scipy_solves_with_our_matrices_and_operators(device):
+    assembler, expected = runtime.Assembler(a, mesh, device=device), reference(a, mesh)
+    matrix, x = assembler.assemble(), np.arange(16.0)
+    for operator in (matrix.to_scipy(), matrix.as_scipy_operator(), assembler.operator().as_scipy_operator()):
+        assert_close(scipy.sparse.linalg.gmres(operator, expected @ x, rtol=1e-13)[0], x, 1e-10)
+        assert_close(operator.T @ x, expected.T @ x)
+    if device == "numpy":
+        assert np.shares_memory(matrix.to_scipy().data, matrix.data)
+
+
+def test_cupy_gets_our_arrays_without_a_copy():
+    import cupy
+
+    assembler, x = runtime.Assembler(a, mesh, device="cuda"), np.arange(16.0)
+    matrix = assembler.assemble()
+    assert matrix.to_cupy().data.data.ptr == matrix.data.data.ptr
+    for operator in (matrix.to_cupy(), assembler.operator().as_cupy_operator()):
+        assert_close(operator @ cupy.asarray(x), reference(a, mesh) @ x)
+    with pytest.raises(DeviceError, match="CUDA device"):
+        runtime.assemble(a, mesh, device="numpy").to_cupy()
+
+
+@pytest.mark.parametrize("protocol", [["__cuda_array_interface__"], ["__dlpack__", "__dlpack_device__"]])
+def test_foreign_arrays_go_in_and_out_without_a_copy(protocol):
+    import cupy
+
+    array = cupy.asarray(np.arange(16.0))
+    foreign = type("Foreign", (), {name: getattr(array, name) for name in protocol})()
+    f = runtime.Function(P1, mesh, foreign, device="cuda")
+    assert f.dofs.data.ptr == array.data.ptr == cupy.from_dlpack(f).data.ptr == f.__cuda_array_interface__["data"][0]
+
+
+def test_dlpack_on_the_host(device):
+    f = runtime.interpolate(P1, mesh, np.arange(16.0), device=device)
+    assert np.asarray(f).tolist() == list(range(16))
+    if device != "cuda":
+        assert np.from_dlpack(f).tolist() == list(range(16))
+
+
+def test_an_array_past_the_devices_memory_is_refused(compiled):
+    with pytest.raises(DeviceError, match="past the limit"):
+        get_device(compiled).empty(2**40, "float64")
+
+
+@pytest.mark.skipif(not shutil.which("oclgrind"), reason="needs Oclgrind")
+def test_oclgrind_finds_no_race_and_no_bad_access(tmp_path, request):
+    log = tmp_path / "oclgrind.log"
+    log.touch()
+    keys = [""] if request.config.getoption("--all-forms") else ["first_laplace_p3", "paper_poisson_dg/triangles/a"]
+    run("oclgrind", "--data-races", "--uniform-writes", "--log", log, sys.executable, ROOT / "tests/support/under_oclgrind.py", *keys,
+        timeout=7200)
+    assert log.read_text() == ""

@@ -1,0 +1,50 @@
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from support import ROOT, run
+
+pytest.importorskip("mpi4py")
+MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+pytestmark = pytest.mark.skipif(not MPIEXEC, reason="needs mpiexec")
+
+
+@pytest.mark.parametrize(("ranks", "device"), [(1, "numpy"), (2, "opencl"), (3, "numpy"), (4, "numpy")])
+def test_ranks_agree_with_one_process(tmp_path, ranks, device):
+    done = run(MPIEXEC, "-n", ranks, sys.executable, ROOT / "tests/support/on_ranks.py", device, tmp_path, OPENBLAS_NUM_THREADS=1)
+    assert done.stdout.count("agreed") == ranks
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ("mesh = runtime.distribute(runtime.read_mesh('absent.msh') if comm.rank == 0 else None, comm)", "absent.msh"),
+        ("value = 1j if comm.rank == 1 else 1", "complex"),
+    ],
+)
+def test_an_error_on_one_rank_ends_all(fault, message):
+    code = f"""
+from mpi4py import MPI
+from mcfc import *
+from mcfc import runtime
+comm, value, c = MPI.COMM_WORLD, 1, Constant(interval)
+mesh = runtime.unit_interval(9, comm=comm)
+{fault}
+runtime.assemble(c * dx, mesh, {{c: value}}, device="numpy")
+"""
+    assert message in run(MPIEXEC, "-n", 3, sys.executable, "-c", code, succeeds=False, timeout=120).stderr
+
+
+def test_ranks_of_a_machine_take_its_gpus_in_turn(monkeypatch):
+    from types import SimpleNamespace
+
+    from mcfc.runtime.backends import selection
+
+    gpus = [SimpleNamespace(is_gpu=True, threads=1, index=n) for n in range(2)]
+    monkeypatch.setattr(selection, "probe", lambda kind: (gpus, ""))
+    assert [selection.get_device("cuda", SimpleNamespace(rank_on_node=n)).index for n in range(3)] == [0, 1, 0]
+
+
+def test_nothing_else_needs_mpi():
+    run(sys.executable, "-c", "import sys, mcfc.runtime; assert not {'mpi4py', 'pymetis', 'ufl'} & set(sys.modules)")

@@ -1,0 +1,35 @@
+"""Random forms on OpenCL against the NumPy reference. `--random-forms N` sets how many."""
+
+import random
+
+import numpy as np
+from support import assembled, reference
+from support.random_forms import random_problem
+
+from mcfc import runtime
+
+
+def pytest_generate_tests(metafunc):
+    metafunc.parametrize("seed", range(metafunc.config.getoption("--random-forms")))
+
+
+def agree(found, expected):
+    """Allow for forms that vanish but for rounding, as the second derivative of a linear function does."""
+    found, expected = (x.toarray() if hasattr(x, "toarray") else np.asarray(x) for x in map(runtime.to_host, (found, expected)))
+    return abs(found - expected).max() <= 1e-10 * max(abs(expected).max(), 0.1)
+
+
+def test_opencl_agrees_with_the_reference(seed):
+    (form, mesh, values), source = random_problem(seed), random.Random(seed)
+    schedule = source.choice([None] * 5 + ["lanes+staged", "lanes2+two-pass", "threads32", "teams", "teams4+atomics"])
+    expected = reference(form, mesh, values)
+    if len(form.arguments()) < 2 or source.random() < 0.5:
+        assert agree(assembled(form, mesh, values, device="opencl", schedule=schedule), expected)
+        return
+    assembler = runtime.Assembler(form, mesh, device="opencl", schedule=schedule)
+    operator = assembler.operator(values, source.choice(["recomputed", "quadrature", "matrices"]))
+    if operator.test.same_as(operator.trial) and source.random() < 0.3:
+        assert agree(operator.diagonal(), expected.diagonal())
+    operator, expected = source.choice([(operator, expected), (operator.T, expected.T)])
+    x = np.sin(np.arange(operator.shape[1]) + 1)
+    assert agree(operator @ x, expected @ x)
