@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import atexit
 import functools
+import multiprocessing
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from multiprocessing.connection import Listener
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -79,6 +83,16 @@ class Peer:
 
 
 peer = functools.cache(Peer)
+
+
+def in_new_process(function: Any, *arguments: Any, **variables: str) -> Any:
+    with mock.patch.dict(os.environ, variables), ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_memory() -> int:
+    """Return the most bytes that this process has had resident."""
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def mesh_file(kind: str, cell: str, count: int) -> str:

@@ -15,7 +15,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
-from cases import Case, field, kappa, weak_form
+from cases import SOLVER_TOLERANCE, Case, clamped, field, kappa, loaded_form, weak_form
 from dolfinx import fem, la
 from timing import least_time
 
@@ -131,3 +131,47 @@ class Compilation:
                 fem.form(ufl.derivative(weak_form(ufl, case, V.mesh, u, ufl.TestFunction(V), None), u),
                          jit_options=options | {"cache_dir": COMM.bcast(folder)})
                 self.value.append(slowest(time.perf_counter() - start))
+
+
+class Solve:
+    """Newton's method with PETSc's conjugate gradients. A linear problem takes one step, and no second residual."""
+
+    def __init__(self, case: Case, path: str, preconditioner: str) -> None:
+        from dolfinx.fem import petsc
+        from petsc4py import PETSc
+
+        mesh = load.__wrapped__(path)
+        start = slowest(0.0) + time.perf_counter()
+        V = space_of(case, mesh)
+        u, step, facets = fem.Function(V), fem.Function(V), dolfinx.mesh.locate_entities_boundary(mesh, 2, clamped)
+        bc = fem.dirichletbc(np.zeros(V.value_shape), fem.locate_dofs_topological(V, 2, facets), V)
+        residual = loaded_form(ufl, case, mesh, u, ufl.TestFunction(V))
+        F, J = (fem.form(form, jit_options=JIT) for form in (residual, ufl.derivative(residual, u)))
+        A, b, solver = petsc.create_matrix(J), fem.Function(V).x, PETSc.KSP().create(COMM)
+        if case.nonlinear and preconditioner == "gamg":
+            points = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
+            A.setNearNullSpace(PETSc.NullSpace().createRigidBody(PETSc.Vec().createWithArray(points.ravel(), bsize=3, comm=COMM)))
+        solver.setType("cg")
+        solver.getPC().setType(preconditioner)
+        solver.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        solver.setTolerances(SOLVER_TOLERANCE, max_it=20000)
+        norms, iterations = list[float](), list[int]()
+        while case.nonlinear or not iterations:
+            b.array[:] = 0
+            fem.assemble_vector(b.array, F)
+            b.scatter_reverse(la.InsertMode.add)
+            bc.set(b.array)
+            norms.append(la.norm(b))
+            if not norms[-1] > SOLVER_TOLERANCE * norms[0]:
+                break
+            A.zeroEntries()
+            petsc.assemble_matrix(A, J, bcs=[bc])
+            A.assemble()
+            solver.setOperators(A)
+            solver.solve(b.petsc_vec, step.x.petsc_vec)
+            iterations.append(solver.getIterationNumber())
+            u.x.array[:] -= step.x.array
+            u.x.scatter_forward()
+        self.value = {"seconds": slowest(time.perf_counter() - start), "steps": len(iterations), "iterations": sum(iterations), "norm": la.norm(u.x)}
+        solver.destroy()
+        A.destroy()

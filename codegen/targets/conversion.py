@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from typing import Any
 
 import islpy as isl
@@ -23,16 +24,17 @@ from mcfc.errors import InputError
 
 #: Bytes of tables that go into the source, and so into constant memory, of which NVIDIA has 64 KiB.
 _EMBEDDED_BYTES = 2**15
-#: Bytes of tables that a team copies to shared memory.
-_SHARED_BYTES = 2**14
+#: Bytes of tables that a team copies to shared memory, and of all the shared memory that every GPU has for a block.
+_SHARED_BYTES, _BLOCK_BYTES = 2**14, {"cuda": 3 * 2**14, "opencl": 2**15}
 _ROLES = ("output", "stash_out", "first", "steps", "counts", "coordinates", "operand", "coefficient", "constants")
 _SPACES = {"private": lp.AddressSpace.PRIVATE, "local": lp.AddressSpace.LOCAL}
 
 
-def _place_tables(builder: Builder) -> tuple[dict[str, Any], list[Input], list[Statement]]:
+def _place_tables(builder: Builder, language: str) -> tuple[dict[str, Any], list[Input], list[Statement]]:
     """Put small tables in the source and large ones in arguments. Teams first copy small ones to shared memory."""
     temporaries, inputs, copies = {}, [], []
-    embedded, shared = _EMBEDDED_BYTES, _SHARED_BYTES if builder.mapping == "teams" else 0
+    arrays = sum(np.dtype(t.dtype).itemsize * math.prod(t.shape) for t in builder.temporaries.values() if t.space == "local")
+    embedded, shared = _EMBEDDED_BYTES, min(_SHARED_BYTES, _BLOCK_BYTES[language] - arrays) if builder.mapping == "teams" else 0
     threads, thread = builder.cells * builder.team, MEMBER * builder.cells + LANE
     for name, values in sorted(builder.tables.items(), key=lambda item: item[1].size):
         if values.nbytes <= shared and values.size > 16:
@@ -66,7 +68,7 @@ def _domain(name: str, count: Any) -> isl.BasicSet:
 
 def to_loopy(builder: Builder, name: str, language: str) -> tuple[Any, tuple[Input, ...]]:
     """Return the translation unit and its arguments. Each instruction depends on the one before."""
-    temporaries, tables, copies = _place_tables(builder)
+    temporaries, tables, copies = _place_tables(builder, language)
     statements = copies + builder.statements
     inputs = sorted([*builder.inputs.values(), *tables], key=lambda x: (*_ROLES, x.role).index(x.role))
     for label, t in builder.temporaries.items():

@@ -41,7 +41,8 @@ def _atomic(language: str, dtype: str) -> str:
 
 def _bessel(names: list[str], target: Any, value: str) -> list[str]:
     function = DIALECTS[target.language].function
-    lines = [f"#define FUNCTION {function}", resources.files(__package__).joinpath("bessel.c").read_text()]
+    # Inlined at each call, these take the compilers ten times as long.
+    lines = [f"#define FUNCTION {function.replace('inline', '__attribute__((noinline))')}", resources.files(__package__).joinpath("bessel.c").read_text()]
     if target.language == "cuda":
         lines.insert(0, "#pragma nv_diag_suppress 177")  # functions that this kernel does not call
     for name in names:

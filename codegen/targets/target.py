@@ -11,6 +11,7 @@ from typing import Any
 import cgen
 import loopy as lp
 import numpy as np
+from constantdict import constantdict
 from loopy.target.c import CFamilyASTBuilder, CFamilyTarget
 
 from mcfc.codegen.dialects import C_TYPES, DIALECTS
@@ -24,8 +25,8 @@ class _Function(lp.ScalarCallable):
     def with_types(self, types: Any, context: Any) -> Any:
         known = [dtype for position, dtype in types.items() if position >= 0]
         if not known or None in known:
-            return self.copy(arg_id_to_dtype=types), context
-        return self.copy(name_in_target=self.name, arg_id_to_dtype={**types, -1: known[-1]}), context
+            return self.copy(arg_id_to_dtype=constantdict(types)), context
+        return self.copy(name_in_target=self.name, arg_id_to_dtype=constantdict({**types, -1: known[-1]})), context
 
 
 class Target(CFamilyTarget):

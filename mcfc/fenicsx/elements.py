@@ -30,7 +30,8 @@ def _quadrature(element: Any, cell: Cell) -> FiniteElement:
 
 def _enriched(element: Any, cell: Cell) -> FiniteElementBase:
     """Basix keeps no record of a sum. Recognise Lagrange plus bubbles by the functions and their continuity."""
-    theirs, low, high = element.basix_element, element.embedded_subdegree, element.embedded_superdegree
+    theirs, high = element.basix_element, element.embedded_superdegree
+    low = len(theirs.entity_dofs[1][0]) // theirs.value_size + 1 if cell.tdim > 1 else 1
     refusal = UnsupportedError("custom Basix elements are not supported, other than Lagrange enriched with bubbles")
     if theirs.map_type != basix.MapType.identity or len(theirs.value_shape) > 1 or not 0 < low < high:
         raise refusal

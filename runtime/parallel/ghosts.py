@@ -12,7 +12,7 @@ from mcfc.runtime.spaces.space import Space
 _TAG = 7161
 
 
-def _dofs_by_rank(space: Space, direction: str) -> tuple[dict[int, slice], np.ndarray]:
+def dofs_by_rank(space: Space, direction: str) -> tuple[dict[int, slice], np.ndarray]:
     """Return the dofs that are "sent" or "received", and each neighbour's share of them."""
     lists = [getattr(numbering, direction) for numbering in space.numberings]
     shares, parts, count = {}, [np.zeros(0, np.int32)], 0
@@ -28,7 +28,7 @@ class Ghosts:
     def __init__(self, space: Space, device: Device, dtype: str) -> None:
         self.comm, self.device, self.size, self.dtype = space.mesh.comm, device, space.size, dtype
         self.buffer = device.zeros(space.ghosted.size, dtype)
-        (self._to, sent), (self._from, received) = _dofs_by_rank(space, "sent"), _dofs_by_rank(space.ghosted, "received")
+        (self._to, sent), (self._from, received) = dofs_by_rank(space, "sent"), dofs_by_rank(space.ghosted, "received")
         self._sent, self._received = device.share(sent), device.share(received)
         self._owned = device.share(space.owned_dofs()) if len(space.counts) > 1 else None
         self._packed, self._unpacked = device.empty(len(sent), dtype), device.empty(len(received), dtype)

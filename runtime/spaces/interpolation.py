@@ -89,7 +89,7 @@ def interpolate_on_host(what: str, space: Space, value: Any, cells: np.ndarray |
                 if field.basis.nodes is None:
                     local = np.tensordot(pulled, matrix, ([1, 3], [2, 1])).swapaxes(1, 2)
                 else:
-                    local = pulled[:, matrix[:, 0].argmax(axis=1), :, 0]
+                    local = pulled[..., 0][:, matrix[:, 0].argmax(axis=1)]
                 if numbering.signs is not None:
                     local = local * numbering.signs[part][:, :, None]
                 kept = numbering.nodes[part] < len(own)

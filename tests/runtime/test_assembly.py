@@ -115,7 +115,7 @@ def test_quadrature_data_is_stored_by_default_where_it_is_small():
 
 
 def test_an_operator_keeps_the_values_that_it_was_made_with(device):
-    k, x = runtime.Function(P2, mesh, values[kappa], device=device), np.cos(np.arange(len(b)))
+    k, x = runtime.Function(P2, mesh, values[kappa].copy(), device=device), np.cos(np.arange(len(b)))
     operator = runtime.Assembler(a, mesh, device=device).operator(values | {kappa: k}, "recomputed")
     k.assign(0)
     assert_close(operator @ x, A @ x)

@@ -43,7 +43,7 @@ def test_assemble_writes_each_kind_of_result(forms, capsys):
     assert_close(np.load("out/L.npy"), expected["L"])
     assert_close(float(np.load("out/M.npy")), expected["M"])
     command("assemble laplace.ufl --mesh box:3 --set kappa=1+sin(x[0]) --form a --device numpy -o out --format mtx")
-    assert_close(scipy.io.mmread("out/a.mtx").tocsr(), expected["a"])
+    assert_close(scipy.io.mmread("out/a.mtx", spmatrix=False).tocsr(), expected["a"])
 
 
 @pytest.mark.parametrize(

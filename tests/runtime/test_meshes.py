@@ -69,7 +69,8 @@ def test_other_formats_give_the_same_numbers(tmp_path, name, suffix):
     path = CONFORMANCE / "meshes" / f"{name}.msh"
     original, given = runtime.read_mesh(path), meshio.read(path, "gmsh")
     kind = max(given.cells, key=lambda block: block.dim).type
-    tags = given.cell_data_dict["gmsh:physical"][kind]
+    tags = np.arange(original.num_cells) % 2 + 1
+    original = original.with_tags(tags)
     data = {"cell_sets": {"part": [np.flatnonzero(tags == 2)]}} if suffix == ".inp" else {"cell_data": {"material": [tags]}}
     meshio.Mesh(given.points, [(kind, given.cells_dict[kind])], **data).write(tmp_path / f"mesh{suffix}")
     mesh, y = runtime.read_mesh(tmp_path / f"mesh{suffix}"), original.cell.x

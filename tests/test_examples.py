@@ -1,0 +1,49 @@
+"""Each example prints numbers that are pinned to exact values, or to DOLFINx 0.11's on the same mesh."""
+
+import difflib
+import runpy
+from math import log, pi
+
+import pytest
+from support import EXAMPLES
+
+from mcfc import load_ufl_file
+
+approx = pytest.approx
+PINS = {
+    "poisson_three_ways": [approx(0, abs=5e-5), approx(0, abs=5e-5), approx(0, abs=0.03)],
+    "stokes_cavity": [approx(-0.182242515, rel=1e-8)],
+    "hyperelastic_twist": [approx(0.32996126022253747, rel=1e-9)],
+    "optimal_control": [approx(1 / (1 + 1e-4 * (1 + 5 * pi**2) ** 2), rel=1e-3)],
+    "bracket_under_load": [approx(0.08025367226329894, rel=1e-8)],
+    "advection_diffusion": [0, approx(0.005 / (0.005 + 8e-4 * pi), rel=2e-3)],
+}
+
+
+@pytest.fixture
+def numbers(tmp_path, monkeypatch, capsys):
+    def run(name):
+        runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        return [float(line.rpartition(":")[2]) for line in capsys.readouterr().out.splitlines()]
+
+    monkeypatch.chdir(tmp_path)
+    return run
+
+
+@pytest.mark.parametrize("name", PINS)
+def test_example_has_its_numbers(numbers, tmp_path, name):
+    assert numbers(name) == PINS[name]
+    assert list(tmp_path.glob("*.vtu"))
+
+
+def test_a_dolfinx_script_needs_three_changed_lines_at_most(numbers):
+    names = "dolfinx_poisson", "dolfinx_poisson_with_mcfc"
+    changes = difflib.ndiff(*((EXAMPLES / f"{name}.py").read_text().splitlines() for name in names))
+    assert 0 < sum(line.startswith("+") for line in changes) <= 3
+    pytest.importorskip("mpi4py.MPI"), pytest.importorskip("dolfinx")
+    assert numbers(names[1]) == approx(numbers(names[0]), rel=1e-11) == approx([2 * log(2) - 1], rel=1e-3)
+
+
+@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.ufl")), ids=lambda path: path.name)
+def test_each_file_exports_a_bilinear_form(path):
+    assert 2 in {len(form.arguments()) for form in load_ufl_file(path).forms.values()}
