@@ -39,11 +39,25 @@ def measure(case: Case, job: str, kind: str, path: str, options: argparse.Namesp
             raise SystemExit(f"{case.name} {job}: mcfc gives {ours.value!r}, but {name} gives {value!r}")
     times = dict.fromkeys(["mcfc", *names], np.inf)
     for _ in range(options.rounds):
-        times = {name: min(least, ours.time() if name == "mcfc" else max(peer(name)("time"))) for name, least in times.items()}
+        times = {
+            name: min(least, ours.time() if name == "mcfc" else max(peer(name)("time")))
+            for name, least in times.items()
+        }
     limits, cost = measure_limits(ours.device, "float64"), ours.source.cost
-    return {"case": case.name, "job": job, "mesh": kind, "cells": mesh.num_cells, "dofs": ours.dofs, "seconds": times,
-            "roofline": limits.share(cost, times["mcfc"]), "cost": cost, "limits": limits, "device": ours.device.description,
-            "schedule": ours.source.kernels[0].schedule.name, "job of kernel": ours.source.kernels[0].request.job}
+    return {
+        "case": case.name,
+        "job": job,
+        "mesh": kind,
+        "cells": mesh.num_cells,
+        "dofs": ours.dofs,
+        "seconds": times,
+        "roofline": limits.share(cost, times["mcfc"]),
+        "cost": cost,
+        "limits": limits,
+        "device": ours.device.description,
+        "schedule": ours.source.kernels[0].schedule.name,
+        "job of kernel": ours.source.kernels[0].request.job,
+    }
 
 
 def main() -> None:
@@ -54,13 +68,21 @@ def main() -> None:
     parser.add_argument("--storage")
     parser.add_argument("--peers", nargs="*", default=PEERS, choices=PEERS)
     parser.add_argument("--meshes", nargs="*", default=("structured", "unstructured"))
-    parser.add_argument("--scale", type=float, default=1, help="a factor on the number of cells; a GPU needs 10 or more")
+    parser.add_argument(
+        "--scale", type=float, default=1, help="a factor on the number of cells; a GPU needs 10 or more"
+    )
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("-o", "--output", type=Path, default=WORK, help="the folder for the table, the chart and the data")
+    parser.add_argument(
+        "-o", "--output", type=Path, default=WORK, help="the folder for the table, the chart and the data"
+    )
     options = parser.parse_args()
-    rows = [(kind, case.cell, round(1000 * size * options.scale), case, job) for kind in options.meshes for case in CASES
-            for job, size in zip(("matrix", "action"), case.sizes, strict=True)
-            if size and any(pattern in f"{case.name} {job} {kind}" for pattern in options.patterns or [""])]
+    rows = [
+        (kind, case.cell, round(1000 * size * options.scale), case, job)
+        for kind in options.meshes
+        for case in CASES
+        for job, size in zip(("matrix", "action"), case.sizes, strict=True)
+        if size and any(pattern in f"{case.name} {job} {kind}" for pattern in options.patterns or [""])
+    ]
     results = []
     for kind, cell, count, case, job in sorted(rows, key=lambda row: row[:3]):
         results.append(measure(case, job, kind, mesh_file(kind, cell, count), options))

@@ -29,20 +29,28 @@ class Case:
         p = self.degree
         if self.cell == "hexahedron":
             return 2 * p + 2
-        return {"variable Poisson": 2 * p - 1, "neo-Hookean": 3 * p - 2, "Navier-Stokes": 5, "curl-curl": 4}.get(self.physics, 2 * p - 2)
+        return {"variable Poisson": 2 * p - 1, "neo-Hookean": 3 * p - 2, "Navier-Stokes": 5, "curl-curl": 4}.get(
+            self.physics, 2 * p - 2
+        )
 
 
 CASES = [
-    *(Case(f"{physics} P{p}", physics, p, sizes) for physics in ("Poisson", "variable Poisson")
-      for p, sizes in ((1, (700, 1500)), (2, (100, 700)), (3, (30, 300)))),
+    *(
+        Case(f"{physics} P{p}", physics, p, sizes)
+        for physics in ("Poisson", "variable Poisson")
+        for p, sizes in ((1, (700, 1500)), (2, (100, 700)), (3, (30, 300)))
+    ),
     Case("elasticity P2", "elasticity", 2, (30, 300)),
     Case("neo-Hookean P1", "neo-Hookean", 1, (300, 1500)),
     Case("neo-Hookean P2", "neo-Hookean", 2, (12, 100)),
     Case("Navier-Stokes P2-P1", "Navier-Stokes", 2, (12, 100)),
     Case("curl-curl N2", "curl-curl", 2, (30, 300)),
     Case("interior penalty P2", "interior penalty", 2, (30, 100)),
-    *(Case(f"{physics} Q{p}", physics, p, (0, size), "hexahedron") for physics in ("mass", "Poisson")
-      for p, size in ((2, 100), (3, 40), (4, 20), (5, 10), (6, 6))),
+    *(
+        Case(f"{physics} Q{p}", physics, p, (0, size), "hexahedron")
+        for physics in ("mass", "Poisson")
+        for p, size in ((2, 100), (3, 40), (4, 20), (5, 10), (6, 6))
+    ),
 ]
 MU, LAMBDA, VISCOSITY, PENALTY = 1.0, 1.25, 0.01, 500.0
 SOLVER_TOLERANCE = 1e-8
@@ -54,6 +62,7 @@ def kappa(x: Any) -> Any:
 
 def field(case: Case, x: Any, n: int) -> list[Any]:
     """Return the components of polynomial n, which lies in the case's space: the state, the operand or the probe."""
+
     def component(k: int) -> Any:
         linear = 0.3 + 0.1 * (1 + n) * x[(k + 1) % 3] + 0.05 * (k + 2) * x[k % 3] - 0.07 * x[(k + n) % 3]
         return linear * (1 + 0.5 * x[n]) if case.degree > 1 and k < 3 and case.physics != "curl-curl" else linear

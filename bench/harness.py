@@ -34,7 +34,9 @@ ENVIRONMENTS = {
 
 
 def _interpreter(version: str) -> str:
-    installed = sorted(Path(os.environ.get("PYENV_ROOT") or Path.home() / ".pyenv").glob(f"versions/{version}.*/bin/python"))
+    installed = sorted(
+        Path(os.environ.get("PYENV_ROOT") or Path.home() / ".pyenv").glob(f"versions/{version}.*/bin/python")
+    )
     for candidate in (sys.executable, shutil.which(f"python{version}"), *installed):
         if candidate and f" {version}." in subprocess.run([candidate, "-V"], capture_output=True, text=True).stdout:
             return str(candidate)
@@ -56,13 +58,18 @@ class Peer:
     """The processes of one peer."""
 
     def __init__(self, name: str) -> None:
-        programs, count = environment("3.11" if name == "libceed" else "3.12"), CORES if name in ("dolfinx", "libceed") else 1
+        programs, count = (
+            environment("3.11" if name == "libceed" else "3.12"),
+            CORES if name in ("dolfinx", "libceed") else 1,
+        )
         variables = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PEER_SIZE": str(count)}
         with tempfile.TemporaryDirectory() as folder, Listener(f"{folder}/socket", backlog=count) as listener:
             command = [programs / "python", HERE / "peers/worker.py", f"with_{name}", listener.address]
             commands = [[programs / "mpiexec", "-n", str(count), *command]] if name == "dolfinx" else [command] * count
-            self.processes = [subprocess.Popen(c, env=variables | {"PEER_RANK": str(n)}, stdin=subprocess.DEVNULL)
-                              for n, c in enumerate(commands)]
+            self.processes = [
+                subprocess.Popen(c, env=variables | {"PEER_RANK": str(n)}, stdin=subprocess.DEVNULL)
+                for n, c in enumerate(commands)
+            ]
             self.connections = [listener.accept() for _ in range(count)]
         atexit.register(self.close)
 

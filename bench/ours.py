@@ -26,7 +26,9 @@ def form_of(case: Case, job: str) -> tuple[Any, Any, Any]:
     """Return the form that a job assembles or applies, its state and its variable coefficient."""
     element = element_of(case)
     w, k = mcfc.Coefficient(element), mcfc.Coefficient(mcfc.FiniteElement("Lagrange", case.cell, 1))
-    form = weak_form(mcfc, case, element.cell(), w if case.nonlinear else mcfc.TrialFunction(element), mcfc.TestFunction(element), k)
+    form = weak_form(
+        mcfc, case, element.cell(), w if case.nonlinear else mcfc.TrialFunction(element), mcfc.TestFunction(element), k
+    )
     return mcfc.derivative(form, w) if case.nonlinear and job == "matrix" else form, w, k
 
 
@@ -50,7 +52,9 @@ class Ours:
 
     def _function(self, n: int) -> Any:
         case, mesh, element = self.case, self.mesh, element_of(self.case)
-        function = runtime.interpolate(element, mesh, lambda x: field(case, x, n)[0 if case.components == 1 else slice(None)], device=self.device)
+        function = runtime.interpolate(
+            element, mesh, lambda x: field(case, x, n)[0 if case.components == 1 else slice(None)], device=self.device
+        )
         if case.physics == "interior penalty":  # a factor for each cell makes the jumps count
             dofs = function.to_host()
             dofs[function.space.cell_dofs] *= 1 + mesh.points[mesh.cells].mean(axis=1)[:, :1]
@@ -61,12 +65,15 @@ class Ours:
         return best_time(self.run, self.device, 0.15)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """Return what libCEED needs, which has no meshes or elements of its own. It gets our order of cells and dofs."""
+        """Return what libCEED needs, which has no meshes or elements. It gets our order of cells and dofs."""
         mesh, space, rule = self.mesh, self.x.space, Rule(self.case.quadrature_degree)
         basis, nodes = space.layout.fields[0].basis, space.numberings[0].nodes
         arrays = {"points": mesh.points, "corners": mesh.nodes, "x": self.x.to_host(), "y": self.y.to_host()}
         if self.case.cell == "hexahedron":
-            return arrays | {"nodes": nodes[:, np.lexsort(basis.nodes.round(9).T)], "count": np.array(len(line_rule(rule)[0]))}
+            return arrays | {
+                "nodes": nodes[:, np.lexsort(basis.nodes.round(9).T)],
+                "count": np.array(len(line_rule(rule)[0])),
+            }
         points, weights = make_rule(self.case.cell, rule)
         for name, own in (("basis", basis), ("geometry", mesh.coordinate_basis)):
             arrays[name] = np.array([own.tabulate(points, d)[:, :, 0] for d in ((), (0,), (1,), (2,))])

@@ -38,8 +38,14 @@ def on_a_rank(size: int) -> None:
         operator.device.synchronize()
 
     received, ghosts = dofs_by_rank(operator.trial.ghosted, "received")
-    row = {"seconds": min(least_time(product, lambda t: comm.allreduce(t, MPI.MAX)) for _ in range(5)), "memory": peak_memory() - idle,
-           "dofs": x.size, "halo": len(ghosts), "neighbours": len(received), "value": mesh.sum_over_ranks(operator.device.dot(x, y))}
+    row = {
+        "seconds": min(least_time(product, lambda t: comm.allreduce(t, MPI.MAX)) for _ in range(5)),
+        "memory": peak_memory() - idle,
+        "dofs": x.size,
+        "halo": len(ghosts),
+        "neighbours": len(received),
+        "value": mesh.sum_over_ranks(operator.device.dot(x, y)),
+    }
     row = {name: comm.allreduce(value, MPI.MAX) for name, value in row.items()}
     if comm.rank == 0:
         print(json.dumps(row))
@@ -64,10 +70,17 @@ def main() -> None:
         return on_a_rank(options.size)
     rounds = [{count: on_ranks(count, options.size) for count in (1, 2, 4)} for _ in range(3)]
     best = {count: min((rows[count] for rows in rounds), key=lambda row: row["seconds"]) for count in rounds[0]}
-    print("| Ranks | ms | Speed-up | MB per rank | Of one rank's | Dofs per rank | Halo dofs | Neighbours |\n" + "| --- " * 8 + "|")
+    print(
+        "| Ranks | ms | Speed-up | MB per rank | Of one rank's | Dofs per rank | Halo dofs | Neighbours |\n"
+        + "| --- " * 8
+        + "|"
+    )
     for count, row in best.items():
-        print(f"| {count} | {1e3 * row['seconds']:.1f} | {best[1]['seconds'] / row['seconds']:.2f}× | {row['memory'] / 1e6:.0f} | "
-              f"{row['memory'] / best[1]['memory']:.0%} | {row['dofs']:,} | {row['halo']:,} | {row['neighbours']} |")
+        print(
+            f"| {count} | {1e3 * row['seconds']:.1f} | {best[1]['seconds'] / row['seconds']:.2f}× | "
+            f"{row['memory'] / 1e6:.0f} | "
+            f"{row['memory'] / best[1]['memory']:.0%} | {row['dofs']:,} | {row['halo']:,} | {row['neighbours']} |"
+        )
 
 
 if __name__ == "__main__":

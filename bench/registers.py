@@ -21,8 +21,11 @@ ARCHITECTURES = ("sm_80", "sm_90")
 def kernels_of(case: Case, job: str) -> list[Kernel]:
     """Return the kernels of a matrix or a residual, or those of an action with either default storage."""
     jobs = ["tensor"] if job == "matrix" or case.nonlinear else ["action", "apply_factors"]
-    return [compile_request(Request(integral, Schedule("teams"), "cuda", job=own))
-            for own in jobs for integral in preprocess(form_of(case, job)[0])]
+    return [
+        compile_request(Request(integral, Schedule("teams"), "cuda", job=own))
+        for own in jobs
+        for integral in preprocess(form_of(case, job)[0])
+    ]
 
 
 def used_by(kernel: Kernel) -> list[Resources]:
@@ -32,11 +35,17 @@ def used_by(kernel: Kernel) -> list[Resources]:
 def main() -> int:
     print("| Case | Job | Schedule | Registers | Local bytes | Shared bytes | Spilled bytes |\n" + "| --- " * 7 + "|")
     spills = 0
-    for case, job in ((case, job) for case in CASES for job, size in zip(("matrix", "action"), case.sizes, strict=True) if size):
+    rows = [(case, job) for case in CASES for job, size in zip(("matrix", "action"), case.sizes, strict=True) if size]
+    for case, job in rows:
         kernels = kernels_of(case, job)
         with ThreadPoolExecutor(CORES) as pool:
-            most = [Resources(*map(max, zip(*own, strict=True))) for own in zip(*pool.map(used_by, kernels), strict=True)]
-        columns = [" / ".join(dict.fromkeys(str(getattr(used, name)) for used in most)) for name in ("registers", "local", "shared", "spills")]
+            most = [
+                Resources(*map(max, zip(*own, strict=True))) for own in zip(*pool.map(used_by, kernels), strict=True)
+            ]
+        columns = [
+            " / ".join(dict.fromkeys(str(getattr(used, name)) for used in most))
+            for name in ("registers", "local", "shared", "spills")
+        ]
         schedules = ", ".join(dict.fromkeys(f"{kernel.schedule.mapping}{kernel.schedule.width}" for kernel in kernels))
         print(f"| {case.name} | {job} | {schedules} | {' | '.join(columns)} |", flush=True)
         spills += sum(used.spills for used in most)

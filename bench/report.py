@@ -19,9 +19,12 @@ def ratios(row: Row) -> dict[str, float]:
 
 def line(row: Row) -> str:
     seconds = row["seconds"]["mcfc"]
-    return (f"{row['case']:20} {row['job']:6} {row['mesh']:12} {1e3 * seconds:7.1f} ms {1e9 * seconds / row['cells']:7.1f} ns/cell "
-            f"{row['cost'][0] / seconds / 1e9:5.1f} GFLOP/s {row['roofline']:4.0%} {row['schedule']} {row['job of kernel']} "
-            + " ".join(f"{name} {ratio:.1f}x" for name, ratio in ratios(row).items()))
+    return (
+        f"{row['case']:20} {row['job']:6} {row['mesh']:12} {1e3 * seconds:7.1f} ms "
+        f"{1e9 * seconds / row['cells']:7.1f} ns/cell "
+        f"{row['cost'][0] / seconds / 1e9:5.1f} GFLOP/s {row['roofline']:4.0%} {row['schedule']} "
+        f"{row['job of kernel']} " + " ".join(f"{name} {ratio:.1f}x" for name, ratio in ratios(row).items())
+    )
 
 
 def _pairs(results: list[Row], job: str) -> list[list[Row]]:
@@ -32,24 +35,44 @@ def _pairs(results: list[Row], job: str) -> list[list[Row]]:
 
 def tables(results: list[Row]) -> str:
     first = results[0]
-    lines = [f"Device: {first['device']}. Limits in the same run: {first['limits'][0] / 1e9:.0f} GFLOP/s and "
-             f"{first['limits'][1] / 1e9:.0f} GB/s."]
+    lines = [
+        f"Device: {first['device']}. Limits in the same run: {first['limits'][0] / 1e9:.0f} GFLOP/s and "
+        f"{first['limits'][1] / 1e9:.0f} GB/s."
+    ]
     for job, title in (("matrix", "Matrix"), ("action", "Action or residual")):
         pairs = _pairs(results, job)
         names = [name for name in TITLES if any(name in pair[0]["seconds"] for pair in pairs)]
         if not pairs:
             continue
-        lines += ["", f"| {title} | Cells (1000) | ms | Mdofs/s | Roofline | {' | '.join(TITLES[n] for n in names)} |",
-                  "| --- " * (5 + len(names)) + "|"]
+        lines += [
+            "",
+            f"| {title} | Cells (1000) | ms | Mdofs/s | Roofline | {' | '.join(TITLES[n] for n in names)} |",
+            "| --- " * (5 + len(names)) + "|",
+        ]
         for pair in pairs:
-            columns = [[f"{row['cells'] / 1e3:.0f}", f"{1e3 * row['seconds']['mcfc']:.1f}",
-                        f"{row['dofs'] / row['seconds']['mcfc'] / 1e6:.3g}", f"{row['roofline']:.0%}",
-                        *(f"{ratios(row)[n]:.1f}×" if n in ratios(row) else "" for n in names)] for row in pair]
-            lines.append(f"| {pair[0]['case']} | " + " | ".join(" / ".join(filter(None, c)) for c in zip(*columns, strict=True)) + " |")
+            columns = [
+                [
+                    f"{row['cells'] / 1e3:.0f}",
+                    f"{1e3 * row['seconds']['mcfc']:.1f}",
+                    f"{row['dofs'] / row['seconds']['mcfc'] / 1e6:.3g}",
+                    f"{row['roofline']:.0%}",
+                    *(f"{ratios(row)[n]:.1f}×" if n in ratios(row) else "" for n in names),
+                ]
+                for row in pair
+            ]
+            lines.append(
+                f"| {pair[0]['case']} | "
+                + " | ".join(" / ".join(filter(None, c)) for c in zip(*columns, strict=True))
+                + " |"
+            )
         rows = [row for pair in pairs for row in pair]
         least = min(rows, key=lambda row: min(ratios(row).values()))
-        lines += ["", f"Geometric mean: {geometric_mean(ratios(row)['dolfinx'] for row in rows):.1f}× DOLFINx. Least lead over the "
-                  f"fastest peer: {min(ratios(least).values()):.1f}× ({least['case']}, {least['mesh']})."]
+        lines += [
+            "",
+            f"Geometric mean: {geometric_mean(ratios(row)['dolfinx'] for row in rows):.1f}× DOLFINx. Least lead "
+            f"over the "
+            f"fastest peer: {min(ratios(least).values()):.1f}× ({least['case']}, {least['mesh']}).",
+        ]
     return "\n".join(lines) + "\n"
 
 
@@ -57,10 +80,16 @@ def chart(results: list[Row], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure((11, 5.5), layout="constrained")
-    for axes, job, title in zip(figure.subplots(1, 2), ("matrix", "action"), ("Matrix", "Action or residual"), strict=True):
+    for axes, job, title in zip(
+        figure.subplots(1, 2), ("matrix", "action"), ("Matrix", "Action or residual"), strict=True
+    ):
         pairs = _pairs(results, job)
         for name, marker, colour in zip(TITLES, "osD", ("C0", "C1", "C2"), strict=False):
-            points = [(geometric_mean(ratios(row)[name] for row in pair), n) for n, pair in enumerate(pairs) if name in ratios(pair[0])]
+            points = [
+                (geometric_mean(ratios(row)[name] for row in pair), n)
+                for n, pair in enumerate(pairs)
+                if name in ratios(pair[0])
+            ]
             if points:
                 axes.scatter(*zip(*points, strict=True), marker=marker, color=colour, label=TITLES[name], zorder=3)
         axes.axvline(1, color="black")

@@ -32,7 +32,12 @@ def first_matrix(path: str) -> tuple[float, float, float, float]:
         mesh = runtime.Mesh(arrays["points"], arrays["cells"], "tetrahedron")
     matrix = runtime.assemble(form_of(POISSON, "matrix")[0], mesh)
     matrix.device.synchronize()
-    return time.perf_counter() - start, peak_memory(), idle, matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
+    return (
+        time.perf_counter() - start,
+        peak_memory(),
+        idle,
+        matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes,
+    )
 
 
 def first_jacobian() -> float:
@@ -44,7 +49,10 @@ def first_jacobian() -> float:
 
 def first_conformance_result(key: str) -> float:
     case, mesh_name, name = key.split("/")
-    file, mesh = mcfc.load_ufl_file(CONFORMANCE / "cases" / f"{case}.ufl"), runtime.read_mesh(CONFORMANCE / "meshes" / f"{mesh_name}.msh")
+    file, mesh = (
+        mcfc.load_ufl_file(CONFORMANCE / "cases" / f"{case}.ufl"),
+        runtime.read_mesh(CONFORMANCE / "meshes" / f"{mesh_name}.msh"),
+    )
     start = time.perf_counter()
     runtime.to_host(runtime.assemble(file.forms[name], mesh, file.namespace.get("values")))
     return time.perf_counter() - start
@@ -54,34 +62,55 @@ def with_empty_caches(repeats: int, function: Any, *arguments: Any) -> list[Any]
     """The first run finds no cache, be it ours, loopy's or the driver's."""
     with tempfile.TemporaryDirectory() as folder:
         names = ("XDG_CACHE_HOME", "MCFC_CACHE_DIR", "POCL_CACHE_DIR", "CUPY_CACHE_DIR", "CUDA_CACHE_PATH")
-        return [in_new_process(function, *arguments, **{name: f"{folder}/{name}" for name in names}) for _ in range(repeats)]
+        return [
+            in_new_process(function, *arguments, **{name: f"{folder}/{name}" for name in names}) for _ in range(repeats)
+        ]
 
 
 def large_mesh() -> None:
     for kind in ("structured", "unstructured"):
         small, large = (mesh_file(kind, "tetrahedron", count) for count in (100_000, 1_000_000))
-        rounds = [(in_new_process(first_matrix, small), in_new_process(first_matrix, large), peer("dolfinx")("FirstMatrix", POISSON, large)[0])
-                  for _ in range(3)]
+        rounds = [
+            (
+                in_new_process(first_matrix, small),
+                in_new_process(first_matrix, large),
+                peer("dolfinx")("FirstMatrix", POISSON, large)[0],
+            )
+            for _ in range(3)
+        ]
         tenth, (seconds, peak, idle, matrix), theirs = map(min, zip(*rounds, strict=True))
         cells = [len(np.load(path)["cells"]) for path in (small, large)]
-        print(f"{kind}, {cells[1]} cells: first P2 matrix in {seconds:.2f} s, {seconds / theirs:.2f}× DOLFINx's {theirs:.2f} s; "
-              f"peak memory {peak / 1e6:.0f} MB, {peak / matrix:.2f}× the matrix; {cells[1] / cells[0]:.1f}× the cells cost "
-              f"{seconds / tenth[0]:.1f}× the time and {(peak - idle) / (tenth[1] - tenth[2]):.1f}× the memory above the interpreter's")
+        print(
+            f"{kind}, {cells[1]} cells: first P2 matrix in {seconds:.2f} s, {seconds / theirs:.2f}× DOLFINx's "
+            f"{theirs:.2f} s; "
+            f"peak memory {peak / 1e6:.0f} MB, {peak / matrix:.2f}× the matrix; {cells[1] / cells[0]:.1f}× the "
+            f"cells cost "
+            f"{seconds / tenth[0]:.1f}× the time and {(peak - idle) / (tenth[1] - tenth[2]):.1f}× the memory "
+            f"above the interpreter's"
+        )
 
 
 def compilation() -> None:
     path = mesh_file("structured", "tetrahedron", 100)
-    rounds = [(*with_empty_caches(2, first_jacobian), *peer("dolfinx")("Compilation", NEO_HOOKEAN, path)[0]) for _ in range(3)]
+    rounds = [
+        (*with_empty_caches(2, first_jacobian), *peer("dolfinx")("Compilation", NEO_HOOKEAN, path)[0]) for _ in range(3)
+    ]
     cold, warm, default, optimised = map(min, zip(*rounds, strict=True))
-    print(f"neo-Hookean P2 Jacobian: {cold:.2f} s cold and {warm:.2f} s warm; cold is {cold / default:.2f}× FFCx with its "
-          f"default flags ({default:.2f} s) and {cold / optimised:.2f}× with -O3 ({optimised:.2f} s)")
+    print(
+        f"neo-Hookean P2 Jacobian: {cold:.2f} s cold and {warm:.2f} s warm; cold is {cold / default:.2f}× FFCx "
+        f"with its "
+        f"default flags ({default:.2f} s) and {cold / optimised:.2f}× with -O3 ({optimised:.2f} s)"
+    )
 
 
 def tiny_mesh() -> None:
     (form, w, _), mesh = form_of(NEO_HOOKEAN, "matrix"), runtime.unit_cube(1)
     assembler, values = runtime.Assembler(form, mesh), {w: runtime.Function(w.ufl_element(), mesh)}
     matrix = assembler.assemble(values)
-    print(f"that Jacobian again, on 6 cells: {1e3 * best_time(lambda: assembler.assemble(values, matrix), assembler.device):.3f} ms")
+    print(
+        f"that Jacobian again, on 6 cells: "
+        f"{1e3 * best_time(lambda: assembler.assemble(values, matrix), assembler.device):.3f} ms"
+    )
 
 
 def deep_expressions() -> None:
@@ -91,14 +120,20 @@ def deep_expressions() -> None:
         chain = mcfc.sin(chain) * chain
     for expression in (chain, sum(mcfc.sin(n * w) for n in range(1, 10_001))):
         mcfc.algorithms.expand_derivatives(mcfc.derivative(expression * mcfc.dx, w)).signature()
-    print(f"a chain 10,000 deep and a sum of 10,000 terms, built, differentiated and signed: {time.perf_counter() - start:.2f} s")
+    print(
+        f"a chain 10,000 deep and a sum of 10,000 terms, built, differentiated and signed: "
+        f"{time.perf_counter() - start:.2f} s"
+    )
 
 
 def conformance() -> None:
     keys = json.loads(Path(CONFORMANCE, "expected.json").read_text())
     times = {key: with_empty_caches(1, first_conformance_result, key)[0] for key in keys}
     slowest = max(times, key=times.__getitem__)
-    print(f"conformance forms with cold caches: median {statistics.median(times.values()):.2f} s, at most {times[slowest]:.2f} s ({slowest})")
+    print(
+        f"conformance forms with cold caches: median {statistics.median(times.values()):.2f} s, at most "
+        f"{times[slowest]:.2f} s ({slowest})"
+    )
 
 
 def main() -> None:

@@ -21,13 +21,28 @@ PROBLEMS = {"Poisson P2": 750_000, "neo-Hookean P2": 25_000}
 def ours(case: Case, path: str, **options: Any) -> dict[str, Any]:
     mesh, element = load_mesh.__wrapped__(path), element_of(case)
     start, w = time.perf_counter(), mcfc.Coefficient(element)
-    F = loaded_form(mcfc, case, mesh.cell, w if case.nonlinear else mcfc.TrialFunction(element), mcfc.TestFunction(element))
-    solver = runtime.Solver(F == 0 if case.nonlinear else mcfc.lhs(F) == mcfc.rhs(F), mesh, [runtime.DirichletBC(element, 0, where=clamped)],
-                            unknown=w, method="cg", rtol=SOLVER_TOLERANCE, linear_rtol=SOLVER_TOLERANCE, **options)
+    F = loaded_form(
+        mcfc, case, mesh.cell, w if case.nonlinear else mcfc.TrialFunction(element), mcfc.TestFunction(element)
+    )
+    solver = runtime.Solver(
+        F == 0 if case.nonlinear else mcfc.lhs(F) == mcfc.rhs(F),
+        mesh,
+        [runtime.DirichletBC(element, 0, where=clamped)],
+        unknown=w,
+        method="cg",
+        rtol=SOLVER_TOLERANCE,
+        linear_rtol=SOLVER_TOLERANCE,
+        **options,
+    )
     solution = solver.solve()
     solver.device.synchronize()
-    return {"seconds": time.perf_counter() - start, "dofs": solution.space.size, "steps": solver.iterations if case.nonlinear else 1,
-            "iterations": solver.linear_iterations, "norm": np.linalg.norm(solution.to_host())}
+    return {
+        "seconds": time.perf_counter() - start,
+        "dofs": solution.space.size,
+        "steps": solver.iterations if case.nonlinear else 1,
+        "iterations": solver.linear_iterations,
+        "norm": np.linalg.norm(solution.to_host()),
+    }
 
 
 def main() -> None:
@@ -39,17 +54,23 @@ def main() -> None:
     for case in (case for case in CASES if case.name in PROBLEMS):
         path, best = mesh_file("structured", case.cell, PROBLEMS[case.name]), dict[str, dict[str, Any]]()
         for _ in range(options.rounds):
-            found = {"mcfc, Jacobi, CSR": ours(case, path, device=options.device),
-                     "mcfc, Jacobi, matrix-free": ours(case, path, device=options.device, matrix_free=True),
-                     "PETSc, Jacobi": peer("dolfinx")("Solve", case, path, "jacobi")[0],
-                     "PETSc, GAMG": peer("dolfinx")("Solve", case, path, "gamg")[0]}
+            found = {
+                "mcfc, Jacobi, CSR": ours(case, path, device=options.device),
+                "mcfc, Jacobi, matrix-free": ours(case, path, device=options.device, matrix_free=True),
+                "PETSc, Jacobi": peer("dolfinx")("Solve", case, path, "jacobi")[0],
+                "PETSc, GAMG": peer("dolfinx")("Solve", case, path, "gamg")[0],
+            }
             best = {name: min(row, best.get(name, row), key=lambda row: row["seconds"]) for name, row in found.items()}
         first = next(iter(best.values()))
         for name, row in best.items():
             if not np.isclose(row["norm"], first["norm"], 1e-5, 0):
                 raise SystemExit(f"{case.name}: {name} gives the norm {row['norm']}, but mcfc {first['norm']}")
-            print(f"| {case.name}, {first['dofs']:,} dofs | {name} | {row['steps']} | {row['iterations']} | {row['seconds']:.1f} | "
-                  f"{row['seconds'] / first['seconds']:.2f}× |", flush=True)
+            print(
+                f"| {case.name}, {first['dofs']:,} dofs | {name} | {row['steps']} | {row['iterations']} | "
+                f"{row['seconds']:.1f} | "
+                f"{row['seconds'] / first['seconds']:.2f}× |",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -67,15 +67,21 @@ class Basis:
         if self.cell.is_simplex() or self.element.family() not in _LAGRANGE:
             return None
         assert isinstance(self.element, FiniteElement) and self.nodes is not None
-        factor = basis_of(FiniteElement(self.element.family(), "interval", self.element.degree(),
-                                        variant=self.element.variant))  # fmt: skip
+        factor = basis_of(
+            FiniteElement(self.element.family(), "interval", self.element.degree(), variant=self.element.variant)
+        )
         assert factor.nodes is not None
         return factor, abs(self.nodes[:, :, None] - factor.nodes[:, 0]).argmin(axis=2)
 
     def _on(self, dimension: int, count: int) -> list[list[list[int]]]:
         """Return `entity_dofs` for `count` functions on each entity of one dimension."""
-        return [[list(range(e * count, (e + 1) * count)) if d == dimension else []
-                 for e in range(len(entities_of(self.cell.name, d)))] for d in range(self.cell.tdim + 1)]  # fmt: skip
+        return [
+            [
+                list(range(e * count, (e + 1) * count)) if d == dimension else []
+                for e in range(len(entities_of(self.cell.name, d)))
+            ]
+            for d in range(self.cell.tdim + 1)
+        ]
 
 
 class _FromBasix(Basis):
@@ -93,8 +99,14 @@ class _FromBasix(Basis):
         if family.basix in ("serendipity", "DPC") or (family.basix in ("BDM", "N2E") and not self.cell.is_simplex()):
             dpc = basix.DPCVariant.legendre
         try:
-            self.basix = basix.create_element(basix.ElementFamily[family.basix], basix.CellType[self.cell.name], degree,
-                                              lagrange, dpc, family.space == "L2")  # fmt: skip
+            self.basix = basix.create_element(
+                basix.ElementFamily[family.basix],
+                basix.CellType[self.cell.name],
+                degree,
+                lagrange,
+                dpc,
+                family.space == "L2",
+            )
         except (RuntimeError, ValueError) as error:
             raise UnsupportedError(f"Basix cannot build {element}: {error}") from None
         self.entity_dofs, self.mapping = self.basix.entity_dofs, family.mapping
@@ -147,9 +159,17 @@ class _Trace(Basis):
     def __init__(self, element: FiniteElement) -> None:
         super().__init__(element)
         self.facets = entities_of(self.cell.name, self.cell.tdim - 1)
-        self.on_facet = None if self.cell.tdim == 1 else basix.create_element(
-            basix.ElementFamily.P, basix.CellType[entity_cell(self.cell.name, self.cell.tdim - 1)], element.degree(),
-            basix.LagrangeVariant.gl_centroid, discontinuous=True)  # fmt: skip
+        self.on_facet = (
+            None
+            if self.cell.tdim == 1
+            else basix.create_element(
+                basix.ElementFamily.P,
+                basix.CellType[entity_cell(self.cell.name, self.cell.tdim - 1)],
+                element.degree(),
+                basix.LagrangeVariant.gl_centroid,
+                discontinuous=True,
+            )
+        )
         self.entity_dofs = self._on(self.cell.tdim - 1, self.on_facet.dim if self.on_facet else 1)
 
     def tabulate(self, points: np.ndarray, derivatives: tuple[int, ...] = ()) -> np.ndarray:
@@ -176,7 +196,9 @@ class _Restricted(Basis):
         super().__init__(element)
         self.whole = basis_of(element.sub_element())
         self.mapping = self.whole.mapping
-        kept = [[dofs if d in element.dimensions else [] for dofs in row] for d, row in enumerate(self.whole.entity_dofs)]
+        kept = [
+            [dofs if d in element.dimensions else [] for dofs in row] for d, row in enumerate(self.whole.entity_dofs)
+        ]
         self.kept = sorted(dof for row in kept for dofs in row for dof in dofs)
         if not self.kept:
             raise FormError(f"{element} has no basis functions left")
@@ -199,9 +221,13 @@ class _Enriched(Basis):
         if any(part.mapping != self.mapping or part.shared_by_all for part in self.parts):
             raise UnsupportedError(f"{element}: the summands must be mapped alike, and none can be Real")
         starts = np.cumsum([0] + [part.size for part in self.parts]).tolist()
-        self.entity_dofs = [[[start + dof for part, start in zip(self.parts, starts, strict=False)
-                              for dof in part.entity_dofs[d][e]] for e in range(len(row))]
-                            for d, row in enumerate(self.parts[0].entity_dofs)]  # fmt: skip
+        self.entity_dofs = [
+            [
+                [start + dof for part, start in zip(self.parts, starts, strict=False) for dof in part.entity_dofs[d][e]]
+                for e in range(len(row))
+            ]
+            for d, row in enumerate(self.parts[0].entity_dofs)
+        ]
 
     def tabulate(self, points: np.ndarray, derivatives: tuple[int, ...] = ()) -> np.ndarray:
         return np.concatenate([part.tabulate(points, derivatives) for part in self.parts], axis=1)

@@ -76,9 +76,9 @@ def find_blocks(terms: Terms, diagonal: bool = False) -> list[Block]:
         own = dict(sorted(own.items(), key=lambda item: [table[1:] for table, _ in item[0]]))
         flips = (False, True) if len(parts) == 2 and not diagonal else (False,)
         for transposed, sign in ((t, s) for s in (1, -1) for t in flips):
-            key = frozenset((tables[::-1] if transposed else tables, sign * factor) for tables, factor in own.items())
-            if key in blocks:
-                blocks[key].uses.append(Use(parts[:1] if diagonal else parts, transposed, sign))
+            twin = frozenset((tables[::-1] if transposed else tables, sign * factor) for tables, factor in own.items())
+            if twin in blocks:
+                blocks[twin].uses.append(Use(parts[:1] if diagonal else parts, transposed, sign))
                 break
         else:
             blocks[frozenset(own.items())] = Block(own, diagonal, [Use(parts[:1] if diagonal else parts)])

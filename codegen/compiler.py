@@ -50,9 +50,16 @@ def request_key(request: Request) -> str:
     """Return a digest of all that a request says about its kernel."""
     integral, coefficients = request.integral, request.integral.coefficients()
     options = [getattr(request, field.name) for field in dataclasses.fields(request) if field.name != "integral"]
-    context = (options, integral.kind, integral.rule, integral.domain, [a.ufl_element() for a in integral.arguments],
-               [a.number() for a in integral.arguments], len(integral.regions[0].parameters),
-               [given_name(w) for w in coefficients])  # fmt: skip
+    context = (
+        options,
+        integral.kind,
+        integral.rule,
+        integral.domain,
+        [a.ufl_element() for a in integral.arguments],
+        [a.number() for a in integral.arguments],
+        len(integral.regions[0].parameters),
+        [given_name(w) for w in coefficients],
+    )
     return signature([integral.integrand], coefficients, context)
 
 
@@ -63,7 +70,11 @@ def compile_request(request: Request) -> Kernel:
     entry = _recent.pop(key, None) or cache.load("kernels", key)
     if entry is None:
         _log.info("generating the kernel %s", request.name)
-        entry = {name: value for name, value in vars(generator().generate(request)).items() if name not in ("request", "_loopy")}
+        entry = {
+            name: value
+            for name, value in vars(generator().generate(request)).items()
+            if name not in ("request", "_loopy")
+        }
         cache.store("kernels", key, entry)
     _recent[key] = entry
     if len(_recent) > _RECENT_KERNELS:
@@ -80,14 +91,21 @@ def identifier(name: str) -> str:
 def kernel_names(stem: str, integrals: tuple[IntegralData, ...]) -> list[str]:
     """Return a C identifier for each integral of a form: a_cells, a_boundary, a_boundary_1 and so on."""
     stem, kinds = identifier(stem), [integral.kind for integral in integrals]
-    return [f"{stem}_{_SUFFIXES[kind]}" + (f"_{kinds[:n].count(kind)}" if kind in kinds[:n] else "")
-            for n, kind in enumerate(kinds)]  # fmt: skip
+    return [
+        f"{stem}_{_SUFFIXES[kind]}" + (f"_{kinds[:n].count(kind)}" if kind in kinds[:n] else "")
+        for n, kind in enumerate(kinds)
+    ]
 
 
 def compile_form(
-    form: Any, target: str = "opencl", *, dtype: Any = "float64", schedule: Schedule | str | None = None,
-    name: str = "form", geometry_degree: int | None = None,
-) -> list[Kernel]:  # fmt: skip
+    form: Any,
+    target: str = "opencl",
+    *,
+    dtype: Any = "float64",
+    schedule: Schedule | str | None = None,
+    name: str = "form",
+    geometry_degree: int | None = None,
+) -> list[Kernel]:
     """Return one kernel for each distinct integral. Each computes element tensors, and needs no device to build."""
     if target not in DIALECTS:
         raise InputError(f"the target is {' or '.join(DIALECTS)}, not {target!r}")
@@ -99,5 +117,7 @@ def compile_form(
     for integral in integrals:
         check_elements(integral)
     chosen = as_schedule(schedule or "teams").replace(strategy="two-pass")
-    return [compile_request(Request(integral, chosen, target, as_dtype(dtype), name=label))
-            for integral, label in zip(integrals, kernel_names(name, integrals), strict=True)]  # fmt: skip
+    return [
+        compile_request(Request(integral, chosen, target, as_dtype(dtype), name=label))
+        for integral, label in zip(integrals, kernel_names(name, integrals), strict=True)
+    ]

@@ -2,8 +2,14 @@
 
 from dataclasses import dataclass
 
-C_TYPES = {"float64": "double", "float32": "float", "int32": "int", "int64": "index_t", "uint8": "unsigned char",
-           "uint16": "unsigned short"}  # fmt: skip
+C_TYPES = {
+    "float64": "double",
+    "float32": "float",
+    "int32": "int",
+    "int64": "index_t",
+    "uint8": "unsigned char",
+    "uint16": "unsigned short",
+}
 
 
 @dataclass(frozen=True)

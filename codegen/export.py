@@ -31,17 +31,39 @@ _CONVENTIONS = {
 
 def _element(element: Any) -> dict[str, Any]:
     layout = layout_of(element)
-    fields = [{"basis": str(field.basis), "nodes": field.basis.size, "copies": field.copies, "mapping": field.basis.mapping,
-               "nodes_of_entities": field.basis.entity_dofs,
-               "node_points": None if field.basis.element.family() == "EnrichedElement" or field.basis.nodes is None
-               else field.basis.nodes.round(15).tolist()} for field in layout.fields]
-    return {"element": str(element), "dofs": layout.size, "fields": fields, "field_copy_and_component_of_values": layout.components}
+    fields = [
+        {
+            "basis": str(field.basis),
+            "nodes": field.basis.size,
+            "copies": field.copies,
+            "mapping": field.basis.mapping,
+            "nodes_of_entities": field.basis.entity_dofs,
+            "node_points": None
+            if field.basis.element.family() == "EnrichedElement" or field.basis.nodes is None
+            else field.basis.nodes.round(15).tolist(),
+        }
+        for field in layout.fields
+    ]
+    return {
+        "element": str(element),
+        "dofs": layout.size,
+        "fields": fields,
+        "field_copy_and_component_of_values": layout.components,
+    }
 
 
 def _argument(given: Input) -> dict[str, Any]:
-    return {"name": given.name, "role": given.role, "type": given.dtype, "array": bool(given.shape), "written": given.written,
-            "shape": given.shape, "layout": layout_text(given), "meaning": given.meaning,
-            **({} if given.values is None else {"values": given.values.ravel().tolist()})}
+    return {
+        "name": given.name,
+        "role": given.role,
+        "type": given.dtype,
+        "array": bool(given.shape),
+        "written": given.written,
+        "shape": given.shape,
+        "layout": layout_text(given),
+        "meaning": given.meaning,
+        **({} if given.values is None else {"values": given.values.ravel().tolist()}),
+    }
 
 
 def describe(kernel: Kernel, form: str) -> dict[str, Any]:
@@ -50,34 +72,60 @@ def describe(kernel: Kernel, form: str) -> dict[str, Any]:
     starts, count = constant_starts(coefficients)
 
     def parameter(leaf: Any) -> Any:
-        return {"constant": name_of(leaf.terminal), "index": leaf.index} if isinstance(leaf, Component) else float(leaf.value)
+        return (
+            {"constant": name_of(leaf.terminal), "index": leaf.index}
+            if isinstance(leaf, Component)
+            else float(leaf.value)
+        )
 
     return {
-        "name": kernel.name, "form": form, "file": kernel.name + DIALECTS[kernel.target].suffix, "target": kernel.target,
-        "precision": kernel.request.dtype, "schedule": kernel.schedule.name, "integral": integral.kind,
-        "flops_per_entity": kernel.flops, "bytes_per_entity": kernel.bytes,
+        "name": kernel.name,
+        "form": form,
+        "file": kernel.name + DIALECTS[kernel.target].suffix,
+        "target": kernel.target,
+        "precision": kernel.request.dtype,
+        "schedule": kernel.schedule.name,
+        "integral": integral.kind,
+        "flops_per_entity": kernel.flops,
+        "bytes_per_entity": kernel.bytes,
         "launch": {"entities_per_batch": kernel.cells, "block": kernel.block, "text": launch_text(kernel)},
         "arguments": [_argument(given) for given in kernel.inputs],
-        "cell": {"name": cell.name, "coordinates": cell.gdim, "vertices": quadrature.vertices_of(cell.name).tolist(),
-                 "entities": [quadrature.entities_of(cell.name, d) for d in range(cell.tdim + 1)]},
+        "cell": {
+            "name": cell.name,
+            "coordinates": cell.gdim,
+            "vertices": quadrature.vertices_of(cell.name).tolist(),
+            "entities": [quadrature.entities_of(cell.name, d) for d in range(cell.tdim + 1)],
+        },
         "placements": quadrature.placements(cell, integral.kind, integral.rule),
         "geometry": _element(coordinate_element(integral.domain)),
         "form_arguments": [_element(argument.ufl_element()) for argument in integral.arguments],
-        "coefficients": [{"name": name_of(w), "start_in_constants": starts.get(n), **_element(w.ufl_element())}
-                         for n, w in enumerate(coefficients)],
-        "regions": [{"tags": region.tags, "start_in_constants": count + n * len(region.parameters),
-                     "parameters": list(map(parameter, region.parameters))} for n, region in enumerate(integral.regions)],
+        "coefficients": [
+            {"name": name_of(w), "start_in_constants": starts.get(n), **_element(w.ufl_element())}
+            for n, w in enumerate(coefficients)
+        ],
+        "regions": [
+            {
+                "tags": region.tags,
+                "start_in_constants": count + n * len(region.parameters),
+                "parameters": list(map(parameter, region.parameters)),
+            }
+            for n, region in enumerate(integral.regions)
+        ],
     }
 
 
 def _declarations(kernel: Kernel) -> list[str]:
     prefix, output = kernel.name.upper(), next(given for given in kernel.inputs if given.role == "output")
-    lines = [f"/* {kernel.name}: see the top of its source for the arguments. */", f'#define {prefix}_NAME "{kernel.name}"',
-             f'#define {prefix}_FILE "{kernel.name}{DIALECTS[kernel.target].suffix}"',
-             f"#define {prefix}_BATCH {kernel.cells} /* entities in a batch */",
-             f"#define {prefix}_BLOCK_X {kernel.block[0]}", f"#define {prefix}_BLOCK_Y {kernel.block[1]}",
-             f"#define {prefix}_ENTRIES {output.per_batch // kernel.cells} /* of an element tensor */",
-             f"#define {prefix}_ARGUMENTS {len(kernel.inputs)}"]
+    lines = [
+        f"/* {kernel.name}: see the top of its source for the arguments. */",
+        f'#define {prefix}_NAME "{kernel.name}"',
+        f'#define {prefix}_FILE "{kernel.name}{DIALECTS[kernel.target].suffix}"',
+        f"#define {prefix}_BATCH {kernel.cells} /* entities in a batch */",
+        f"#define {prefix}_BLOCK_X {kernel.block[0]}",
+        f"#define {prefix}_BLOCK_Y {kernel.block[1]}",
+        f"#define {prefix}_ENTRIES {output.per_batch // kernel.cells} /* of an element tensor */",
+        f"#define {prefix}_ARGUMENTS {len(kernel.inputs)}",
+    ]
     lines += [f"#define {prefix}_ARG_{given.name} {n}" for n, given in enumerate(kernel.inputs)]
     for given in kernel.inputs:
         if given.values is not None:
@@ -85,7 +133,10 @@ def _declarations(kernel: Kernel) -> list[str]:
             rows = ",\n  ".join(", ".join(entries[n : n + 5]) for n in range(0, len(entries), 5))
             lines.append(f"static const {C_TYPES[given.dtype]} {kernel.name}_{given.name}[] = {{\n  {rows}}};")
     if kernel.target == "cuda":
-        parameters = ",\n  ".join(f"{'const ' * (not x.written)}{C_TYPES[x.dtype]} {'*__restrict__ ' * bool(x.shape)}{x.name}" for x in kernel.inputs)
+        parameters = ",\n  ".join(
+            f"{'const ' * (not x.written)}{C_TYPES[x.dtype]} {'*__restrict__ ' * bool(x.shape)}{x.name}"
+            for x in kernel.inputs
+        )
         lines += ["#ifdef __CUDACC__", f'extern "C" __global__ void {kernel.name}(\n  {parameters});', "#endif"]
     return [*lines, ""]
 
@@ -94,8 +145,22 @@ def exported_files(stem: str, kernels: Mapping[str, Sequence[Kernel]]) -> dict[s
     """Return the text of each file, for the kernels of named forms. `stem` is a C identifier."""
     described = [describe(kernel, form) for form, own in kernels.items() for kernel in own]
     everything = [kernel for own in kernels.values() for kernel in own]
-    header = [f"/* Generated by mcfc. {stem}.json describes the dofs and the cells. */", f"#ifndef MCFC_{stem.upper()}_H",
-              f"#define MCFC_{stem.upper()}_H", "", *(line for kernel in everything for line in _declarations(kernel)), "#endif", ""]
-    description = {"format": FORMAT, "generator": f"mcfc {mcfc.__version__}", "conventions": _CONVENTIONS, "kernels": described}
+    header = [
+        f"/* Generated by mcfc. {stem}.json describes the dofs and the cells. */",
+        f"#ifndef MCFC_{stem.upper()}_H",
+        f"#define MCFC_{stem.upper()}_H",
+        "",
+        *(line for kernel in everything for line in _declarations(kernel)),
+        "#endif",
+        "",
+    ]
+    description = {
+        "format": FORMAT,
+        "generator": f"mcfc {mcfc.__version__}",
+        "conventions": _CONVENTIONS,
+        "kernels": described,
+    }
     return {entry["file"]: kernel.source for entry, kernel in zip(described, everything, strict=True)} | {
-        f"{stem}.h": "\n".join(header), f"{stem}.json": json.dumps(description, indent=1) + "\n"}
+        f"{stem}.h": "\n".join(header),
+        f"{stem}.json": json.dumps(description, indent=1) + "\n",
+    }

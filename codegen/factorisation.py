@@ -31,13 +31,18 @@ def _factorise(node: Expr, *parts: Terms) -> Terms:
     if isinstance(node, Sum):
         return parts[0] | {key: Sum(parts[0].get(key, ZERO), factor) for key, factor in parts[1].items()}
     if isinstance(node, Product):
-        return {tuple(sorted(left + right, key=_position)): Product(a, b)
-                for left, a in parts[0].items() for right, b in parts[1].items()}  # fmt: skip
+        return {
+            tuple(sorted(left + right, key=_position)): Product(a, b)
+            for left, a in parts[0].items()
+            for right, b in parts[1].items()
+        }
     if isinstance(node, Division):
         return {key: quotient(factor, node.ufl_operands[1]) for key, factor in parts[0].items()}
     assert isinstance(node, Conditional), "preprocessing has checked linearity"
-    return {key: Conditional(node.ufl_operands[0], parts[1].get(key, ZERO), parts[2].get(key, ZERO))
-            for key in parts[1] | parts[2]}  # fmt: skip
+    return {
+        key: Conditional(node.ufl_operands[0], parts[1].get(key, ZERO), parts[2].get(key, ZERO))
+        for key in parts[1] | parts[2]
+    }
 
 
 def factorise(scalar: Expr) -> Terms:

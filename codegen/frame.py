@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -62,14 +62,30 @@ class Frame:
 
     def node(self, basis: Basis, side: str, i: Any) -> Any:
         """Return the global number of a basis function."""
-        return self.per_entity("nodes" + SUFFIX[side], "nodes", (basis, side), "int32", (basis.size,),
-                               f"the global node of each function of {basis} on {_WHOSE[side]}", i)  # fmt: skip
+        return self.per_entity(
+            "nodes" + SUFFIX[side],
+            "nodes",
+            (basis, side),
+            "int32",
+            (basis.size,),
+            f"the global node of each function of {basis} on {_WHOSE[side]}",
+            i,
+        )
 
     def sign(self, basis: Basis, side: str, i: Any) -> Expr:
         if not needs_signs(basis, self.integral.domain.cell):
             return ONE
-        return Symbol(self.per_entity("signs" + SUFFIX[side], "signs", (basis, side), self.builder.dtype, (basis.size,),
-                                      f"the sign, 1 or -1, of each function of {basis} on {_WHOSE[side]}", i))  # fmt: skip
+        return Symbol(
+            self.per_entity(
+                "signs" + SUFFIX[side],
+                "signs",
+                (basis, side),
+                self.builder.dtype,
+                (basis.size,),
+                f"the sign, 1 or -1, of each function of {basis} on {_WHOSE[side]}",
+                i,
+            )
+        )
 
     def position(self, source: Source, part: Part, i: Any) -> Any:
         """Return the index of a dof in its global vector."""
@@ -77,8 +93,14 @@ class Frame:
         index = field.copies * self.node(field.basis, part.side, i) + part.copy
         if part.field:
             whose = f"{source.role} {source.position}"
-            index += self.builder.input(f"start_{source.role[:3]}{source.position}_{part.field}", "start",
-                                        (source, part.field), "int32", (), f"where field {part.field} of {whose} starts")  # fmt: skip
+            index += self.builder.input(
+                f"start_{source.role[:3]}{source.position}_{part.field}",
+                "start",
+                (source, part.field),
+                "int32",
+                (),
+                f"where field {part.field} of {whose} starts",
+            )
         return index
 
     def _stem(self, source: Source) -> str:
@@ -91,8 +113,9 @@ class Frame:
         field = self.layout(source).fields[part.field]
         what = {"coordinates": "the coordinates of the geometry's nodes", "operand": "the vector that is multiplied"}
         meaning = what.get(source.role, f"the dofs of coefficient {source.position}")
-        array = self.builder.input(self._stem(source), source.role, (source.position,), self.builder.dtype, (None,),
-                                   f"{meaning}, node by node")  # fmt: skip
+        array = self.builder.input(
+            self._stem(source), source.role, (source.position,), self.builder.dtype, (None,), f"{meaning}, node by node"
+        )
         self.builder.gathered += self.builder.trips
         value = Symbol(p.Subscript(array, (self.position(source, part, i),)))
         return Product(self.sign(field.basis, part.side, i), value)
@@ -112,8 +135,14 @@ class Frame:
         return array
 
     def placement(self, side: str) -> Any:
-        array = self.builder.input("placement" + SUFFIX[side], "placement", (side,), "int32", (None,),
-                                   f"how each batch's entities lie in {_WHOSE[side]}")  # fmt: skip
+        array = self.builder.input(
+            "placement" + SUFFIX[side],
+            "placement",
+            (side,),
+            "int32",
+            (None,),
+            f"how each batch's entities lie in {_WHOSE[side]}",
+        )
         return p.Subscript(array, (BATCH,))
 
     def table(self, stem: str, values: np.ndarray) -> Callable[..., Any]:
@@ -124,20 +153,42 @@ class Frame:
         return lambda *index: lookup(*map(self.placement, sides), *index)
 
     def stash(self, written: bool = False) -> Array:
-        array = self.builder.input("stash", "stash_out" if written else "stash", (), self.builder.dtype,
-                                   (None, self.stash_size, self.builder.cells), "the operator's stored data")  # fmt: skip
+        array = self.builder.input(
+            "stash",
+            "stash_out" if written else "stash",
+            (),
+            self.builder.dtype,
+            (None, self.stash_size, self.builder.cells),
+            "the operator's stored data",
+        )
         return Array(array.name, self.stash_size, self.builder, (BATCH,))
 
     def _known(self, role: str, *key: Any) -> Expr:
         builder = self.builder
         if role == "normal":
-            normals = np.array([scaled_normal(self.points.cell.name, placement) for placement in self.points.placements])
+            normals = np.array(
+                [scaled_normal(self.points.cell.name, placement) for placement in self.points.placements]
+            )
             return builder.table("reference_normals", normals)(self.placement(key[0]), key[1])
         if role == "quantity":
-            return Symbol(self.per_entity(key[0] + SUFFIX[key[1]], role, key, builder.dtype, (),
-                                          f"the {key[0]} of each entity, seen from {_WHOSE[key[1]]}"))  # fmt: skip
-        array = builder.input("constants", "constants", (), builder.dtype, (None,),
-                              "the components of all constants, and then the parameters of each region")  # fmt: skip
+            return Symbol(
+                self.per_entity(
+                    key[0] + SUFFIX[key[1]],
+                    role,
+                    key,
+                    builder.dtype,
+                    (),
+                    f"the {key[0]} of each entity, seen from {_WHOSE[key[1]]}",
+                )
+            )
+        array = builder.input(
+            "constants",
+            "constants",
+            (),
+            builder.dtype,
+            (None,),
+            "the components of all constants, and then the parameters of each region",
+        )
         index = key[0]
         if role == "parameter":
             region = self.per_entity("regions", "regions", (), "int32", (), "the region of each entity")
@@ -167,8 +218,9 @@ class Frame:
     def varying_leaves(self, roots: Iterable[Expr]) -> list[Any]:
         return [node for node in walk(roots) if self.points.varies(node)]
 
-    def replace(self, roots: Iterable[Expr], leaves: dict[Any, Expr]) -> list[Expr]:
+    def replace(self, roots: Iterable[Expr], leaves: Mapping[Any, Expr]) -> list[Expr]:
         """Put values in place of varying leaves."""
+
         def rule(node: Expr, *operands: Expr) -> Expr:
             result = quotient(*operands) if isinstance(node, Division) else node.reconstruct(*operands)
             if node in names:

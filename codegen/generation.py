@@ -45,13 +45,19 @@ class _Analysis:
         arity = len(integral.arguments)
         self.operand = 0 if request.transpose else 1
         self.axes = [1 - self.operand] if job.startswith(("a", "d")) else list(range(arity))
-        entries = math.prod(len(integral.sides) * layout_of(integral.arguments[n].ufl_element()).size for n in self.axes)
+        entries = math.prod(
+            len(integral.sides) * layout_of(integral.arguments[n].ufl_element()).size for n in self.axes
+        )
         if entries > limits.ELEMENT_TENSOR:
-            raise UnsupportedError(f"an element tensor of {entries} entries is past the limit of "
-                                   f"{limits.ELEMENT_TENSOR}; use a matrix-free operator")  # fmt: skip
+            raise UnsupportedError(
+                f"an element tensor of {entries} entries is past the limit of "
+                f"{limits.ELEMENT_TENSOR}; use a matrix-free operator"
+            )
         dual = layout_of(integral.arguments[0].ufl_element()).fields[0].basis if job == "interpolate" else None
         self.points = Points(integral, dual)
-        pullback = Pullback(integral, self.points, self.operand if job == "action" and not compress else None, dual is not None)
+        pullback = Pullback(
+            integral, self.points, self.operand if job == "action" and not compress else None, dual is not None
+        )
         self.terms, self.names = pullback.terms(), pullback.names
         if not arity:  # a functional is the vector for a constant test function
             one = Table(basis_of(FiniteElement("DG", integral.domain.cell, 0)))
@@ -96,7 +102,9 @@ class _Analysis:
         frame.stash_size = self.stash_size
         if job == "store_factors":
             prepared = frame.prepare(self.stash)
-            places = [(prepared[factor], frame.stash(True), *place.data) for factor, place in self.stash.items()]
+            places: list[Any] = [
+                (prepared[factor], frame.stash(True), *place.data) for factor, place in self.stash.items()
+            ]
             staged.store_factors(frame, places, varying_among(self.points, prepared.values()), body.sweep)
             return []
         if job == "apply_matrices":
@@ -125,8 +133,14 @@ class _Analysis:
             if mapping == "lanes":  # entities of one batch may share dofs, so they are written one by one
                 builder.lane = p.Variable(builder.name("entity"))
                 stack.enter_context(builder.enter(builder.lane.name, cells))
-            counts = builder.input("counts", "counts", (), "int32", (None,), "how many entities each batch holds; "
-                                   "the places after them repeat a valid entity, and write nothing")  # fmt: skip
+            counts = builder.input(
+                "counts",
+                "counts",
+                (),
+                "int32",
+                (None,),
+                "how many entities each batch holds; the places after them repeat a valid entity, and write nothing",
+            )
             stack.enter_context(builder.when(p.Comparison(builder.lane, "<", p.Subscript(counts, (BATCH,)))))
             scatter(frame, self.axes, results, schedule.strategy)
         return builder, written_entries(frame, self.axes, results)
@@ -142,8 +156,11 @@ class _Analysis:
 
 def _bytes(builder: Builder, entries: int) -> int:
     itemsize = np.dtype(builder.dtype).itemsize
-    streamed = sum(x.per_batch * np.dtype(x.dtype).itemsize for x in builder.inputs.values()
-                   if len(x.shape) > 1 and x.role not in ("output", "scratch", "table"))  # fmt: skip
+    streamed = sum(
+        x.per_batch * np.dtype(x.dtype).itemsize
+        for x in builder.inputs.values()
+        if len(x.shape) > 1 and x.role not in ("output", "scratch", "table")
+    )
     return streamed // builder.cells + itemsize * (builder.gathered + entries)
 
 
@@ -166,8 +183,18 @@ def generate(request: Request) -> Kernel:
             programs.append((schedule, *analysis.program(schedule, analysis.cells(schedule))))
     schedule, builder, entries = min(programs, key=_cost)
     loopy, inputs = targets.to_loopy(builder, request.name, request.target)
-    kernel = Kernel(request.name, "", builder.flops, schedule, builder.cells, builder.team, inputs,
-                    _bytes(builder, entries), request, loopy)  # fmt: skip
+    kernel = Kernel(
+        request.name,
+        "",
+        builder.flops,
+        schedule,
+        builder.cells,
+        builder.team,
+        inputs,
+        _bytes(builder, entries),
+        request,
+        loopy,
+    )
     return kernel.replace(source=header(kernel) + targets.to_source(loopy, in_order=True))
 
 

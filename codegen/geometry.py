@@ -39,8 +39,10 @@ class Geometry:
         self.volume = name(Abs(self.detJ), "abs_detJ") if flat else self.detJ
         #: The factor that all entries of K share.
         self.reciprocal = name(quotient(ONE, determinant(square)), "inv_detJ" if flat else "inv_metric")
-        self.K = [[name(Product(self.reciprocal, entry), f"K{i}{j}") for j, entry in enumerate(row)]
-                  for i, row in enumerate(adjugate)]  # fmt: skip
+        self.K = [
+            [name(Product(self.reciprocal, entry), f"K{i}{j}") for j, entry in enumerate(row)]
+            for i, row in enumerate(adjugate)
+        ]
 
     @cached_property
     def _conormal(self) -> tuple[list[Expr], Expr]:
@@ -61,8 +63,11 @@ class Geometry:
     @cached_property
     def cell_normal(self) -> list[Expr]:
         J = self.J
-        vector = [-J[1][0], J[0][0]] if self.tdim == 1 else [
-            J[k - 2][0] * J[k - 1][1] - J[k - 1][0] * J[k - 2][1] for k in range(3)]  # fmt: skip
+        vector = (
+            [-J[1][0], J[0][0]]
+            if self.tdim == 1
+            else [J[k - 2][0] * J[k - 1][1] - J[k - 1][0] * J[k - 2][1] for k in range(3)]
+        )
         scale = quotient(Known("quantity", "orientation", self.side), self.detJ)
         return [Product(scale, entry) for entry in vector]
 

@@ -67,6 +67,7 @@ class Coupling:
 
     def model(self, f: int, c: int) -> int:
         """Return the first copy whose rows are laid out like those of `c`, and so have the same offsets."""
+
         def lengths(copy: int) -> dict[int, int]:
             return {g: len(copies) for g, copies in self._rows.get((f, copy), {}).items()}
 

@@ -55,9 +55,10 @@ def _structure(layout: Layout) -> object:
 def layout_of(element: FiniteElementBase) -> Layout:
     if isinstance(element, TensorElement):
         base, stored = layout_of(element.base), element.num_sub_elements()
-        return Layout(tuple(Field(field.basis, field.copies * stored) for field in base.fields),
-                      tuple((f, n * base.fields[f].copies + copy, c) for n in element.copies
-                            for f, copy, c in base.components))  # fmt: skip
+        return Layout(
+            tuple(Field(field.basis, field.copies * stored) for field in base.fields),
+            tuple((f, n * base.fields[f].copies + copy, c) for n in element.copies for f, copy, c in base.components),
+        )
     if isinstance(element, MixedElement):
         whole = Layout((), ())
         for part in map(layout_of, element.sub_elements()):
@@ -71,8 +72,10 @@ def layout_of(element: FiniteElementBase) -> Layout:
         parts = [layout_of(part) for part in element.summands()]
         if any(_structure(part) != _structure(parts[0]) for part in parts):
             raise UnsupportedError(f"{element}: the summands must be mapped alike, and be built from parts alike")
-        sums = [Field(basis_of(EnrichedElement([field.basis.element for field in fields])), fields[0].copies)
-                for fields in zip(*(part.fields for part in parts), strict=True)]  # fmt: skip
+        sums = [
+            Field(basis_of(EnrichedElement([field.basis.element for field in fields])), fields[0].copies)
+            for fields in zip(*(part.fields for part in parts), strict=True)
+        ]
         return Layout(tuple(sums), parts[0].components)
     return Layout((Field(basis_of(element), 1),), tuple((0, 0, c) for c in range(element.value_size())))
 

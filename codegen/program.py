@@ -37,7 +37,9 @@ class Symbol(Terminal):
 
     def __new__(cls, code: Any) -> Symbol:
         if isinstance(code, p.Subscript):
-            return cls._node(data=(code,), kind=f"{code.aggregate.name} {[i for i in code.index if isinstance(i, int)]}")
+            return cls._node(
+                data=(code,), kind=f"{code.aggregate.name} {[i for i in code.index if isinstance(i, int)]}"
+            )
         return cls._node(data=(code,), kind=code.name)
 
     @property
@@ -128,8 +130,14 @@ class Builder:
         """Allocate an array that the threads of a team share. Past the budget it lies in global memory."""
         self.storage += size
         if size > self.budget:
-            scratch = self.input(stem, "scratch", (len(self.inputs),), self.dtype, (None, size, self.cells),
-                                 "workspace, one for each group")  # fmt: skip
+            scratch = self.input(
+                stem,
+                "scratch",
+                (len(self.inputs),),
+                self.dtype,
+                (None, size, self.cells),
+                "workspace, one for each group",
+            )
             return Array(scratch.name, size, self, (GROUP,))
         self.budget -= size
         name, per_lane = self.name(stem), self.mapping != "threads"
@@ -254,7 +262,9 @@ class Builder:
                 code, depth = self._code(node, [c for c, _ in parts]), max((d + 1 for _, d in parts), default=0)
                 shared = uses[node] > 1 and not _is_negation(node)
                 if parts and (shared or depth > _INLINE_DEPTH or node in keep):
-                    variable = self._declare(self.names.get(node, "t"), "bool" if isinstance(node, Condition) else self.dtype)
+                    variable = self._declare(
+                        self.names.get(node, "t"), "bool" if isinstance(node, Condition) else self.dtype
+                    )
                     self._emit(variable, code)
                     code, depth, self._bound[node] = variable, 0, variable
                 inline[node] = code, depth
@@ -276,8 +286,11 @@ class Builder:
         if isinstance(node, Comparison):
             return p.Comparison(operands[0], node.symbol, operands[1])
         if isinstance(node, Connective):
-            return p.LogicalNot(*operands) if node.symbol == "!" else (
-                p.LogicalAnd if node.symbol == "&&" else p.LogicalOr)(tuple(operands))  # fmt: skip
+            return (
+                p.LogicalNot(*operands)
+                if node.symbol == "!"
+                else (p.LogicalAnd if node.symbol == "&&" else p.LogicalOr)(tuple(operands))
+            )
         return p.Call(p.Variable("pow" if isinstance(node, Power) else node.c_name), tuple(operands))
 
 

@@ -45,7 +45,8 @@ class Pullback:
         coefficients = integral.coefficients()
         self._constants, _ = constant_starts(coefficients)
         self._sources = {w: Source("coefficient", n) for n, w in enumerate(coefficients)} | {
-            v: Source("operand" if n == operand else "argument", n) for n, v in enumerate(integral.arguments)}  # fmt: skip
+            v: Source("operand" if n == operand else "argument", n) for n, v in enumerate(integral.arguments)
+        }
         self._partials = [differentiator(functools.partial(self._seed, k)) for k in range(integral.domain.cell.tdim)]
         # Entries of K pay for themselves only when they are computed once for several points.
         self._pull_out = not is_affine(integral.domain) or points.count < 3
@@ -109,6 +110,7 @@ class Pullback:
 
     def terms(self) -> Terms:
         """Return the terms, keyed by `Interpolant`s. Factors are first found for physical leaves, which are few."""
+
         def leaf(node: Expr) -> Expr:
             stays = isinstance(node, Component) and node.depends and self._sources[node.terminal].role == "argument"
             return node if stays else self.physical(node)
@@ -131,8 +133,10 @@ class Pullback:
                 for (reference,), weight in rows[key[axis]].items():
                     sums.setdefault((*key[:axis], reference, *key[axis + 1 :]), []).append((weight, factor))
             scale = ONE if axis else self._scale()
-            terms = {key: self.geometry[key[axis].part.side].combine(pairs, scale, self._pull_out)
-                     for key, pairs in sums.items()}  # fmt: skip
+            terms = {
+                key: self.geometry[key[axis].part.side].combine(pairs, scale, self._pull_out)
+                for key, pairs in sums.items()
+            }
         return terms
 
     def _factor_by_factor(self, terms: Terms, rows: dict[Expr, Terms]) -> Terms:
@@ -144,12 +148,17 @@ class Pullback:
                 weight = math.prod((weight for _, weight in choice), start=ONE)
                 sums.setdefault(tuple(k for (k,), _ in choice), {}).setdefault(factor, []).append(sign * weight)
         scale = self._scale()
-        return {key: total(Product(factor, Product(scale, total(weights))) for factor, weights in groups.items())
-                for key, groups in sums.items()}  # fmt: skip
+        return {
+            key: total(Product(factor, Product(scale, total(weights))) for factor, weights in groups.items())
+            for key, groups in sums.items()
+        }
 
     def _cost(self, terms: Terms) -> int:
         varying: dict[Expr, bool] = {}
         for factor in terms.values():
             fold(factor, lambda node, *below: any(below) or self.points.varies(node), varying)
-        return sum(self.points.count if varies else 1 for node, varies in varying.items()
-                   if not isinstance(node, ScalarValue | Zero))  # fmt: skip
+        return sum(
+            self.points.count if varies else 1
+            for node, varies in varying.items()
+            if not isinstance(node, ScalarValue | Zero)
+        )

@@ -28,7 +28,9 @@ def entities_of(cell: str, dimension: int) -> tuple[Placement, ...]:
 
 def entity_cell(cell: str, dimension: int) -> str:
     simplex = Cell(cell).is_simplex()
-    return ("vertex", "interval", *(("triangle", "tetrahedron") if simplex else ("quadrilateral", "hexahedron")))[dimension]
+    return ("vertex", "interval", *(("triangle", "tetrahedron") if simplex else ("quadrilateral", "hexahedron")))[
+        dimension
+    ]
 
 
 @functools.cache
@@ -37,8 +39,11 @@ def symmetries(cell: str) -> tuple[Placement, ...]:
     shape = Cell(cell)
     if shape.is_simplex():
         return tuple(itertools.permutations(range(shape.num_vertices())))
-    return tuple(tuple(flip ^ sum((v >> k & 1) << axis for k, axis in enumerate(axes)) for v in range(2**shape.tdim))
-                 for axes in itertools.permutations(range(shape.tdim)) for flip in range(2**shape.tdim))  # fmt: skip
+    return tuple(
+        tuple(flip ^ sum((v >> k & 1) << axis for k, axis in enumerate(axes)) for v in range(2**shape.tdim))
+        for axes in itertools.permutations(range(shape.tdim))
+        for flip in range(2**shape.tdim)
+    )
 
 
 @functools.cache

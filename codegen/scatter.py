@@ -31,8 +31,11 @@ def _value(frame: Frame, layouts: list[Layout], found: tuple[Result, Use], *inde
 
 def _fields(frame: Frame, layout: Layout) -> list[tuple[int, list[Part]]]:
     """List each field on each side: its number of nodes, and its parts."""
-    return [(field.basis.size, [Part(side, f, c) for c in range(field.copies)])
-            for side in frame.integral.sides for f, field in enumerate(layout.fields)]  # fmt: skip
+    return [
+        (field.basis.size, [Part(side, f, c) for c in range(field.copies)])
+        for side in frame.integral.sides
+        for f, field in enumerate(layout.fields)
+    ]
 
 
 def _store(frame: Frame, layouts: list[Layout], placed: Placed) -> None:
@@ -50,9 +53,13 @@ def _store(frame: Frame, layouts: list[Layout], placed: Placed) -> None:
         with builder.nest("entry", [n for n, _ in fields[::-1]]) as reverse:
             index = reverse[::-1]
             for parts in itertools.product(*(parts for _, parts in fields)):
-                position = [sides.index(part.side) * layout.size + layout.start(part.field) + part.copy
-                            + layout.fields[part.field].copies * i
-                            for layout, part, i in zip(layouts, parts, index, strict=True)]  # fmt: skip
+                position = [
+                    sides.index(part.side) * layout.size
+                    + layout.start(part.field)
+                    + part.copy
+                    + layout.fields[part.field].copies * i
+                    for layout, part, i in zip(layouts, parts, index, strict=True)
+                ]
                 value = _value(frame, layouts, placed[parts], *index) if parts in placed else ZERO
                 builder.assign([(Symbol(p.Subscript(output, (batch, *position, builder.lane))), value)])
 
@@ -91,9 +98,20 @@ def _add_to_matrix(frame: Frame, layouts: list[Layout], placed: Placed, atomic: 
                     for test, trial in pairs:
                         model = test._replace(copy=coupling.model(test.field, test.copy))
                         if model not in offsets:
-                            offsets[model] = builder.integer("offset", frame.per_entity(
-                                "offsets" + SUFFIX[test.side] + SUFFIX[trial.side], "offsets", (model, trial[:2]),
-                                coupling.offset_dtype, (n, m), "where each pair of nodes lies in its row", i, j), "int64")  # fmt: skip
+                            offsets[model] = builder.integer(
+                                "offset",
+                                frame.per_entity(
+                                    "offsets" + SUFFIX[test.side] + SUFFIX[trial.side],
+                                    "offsets",
+                                    (model, trial[:2]),
+                                    coupling.offset_dtype,
+                                    (n, m),
+                                    "where each pair of nodes lies in its row",
+                                    i,
+                                    j,
+                                ),
+                                "int64",
+                            )
                         rank = coupling.copies(test.field, test.copy, trial.field).index(trial.copy)
                         target = Symbol(p.Subscript(output, (rows[test] + offsets[model] + rank,)))
                         builder.add(target, _value(frame, layouts, placed[test, trial], i, j), atomic)
@@ -113,5 +131,8 @@ def scatter(frame: Frame, axes: list[int], results: list[Result], strategy: str)
 
 def written_entries(frame: Frame, axes: list[int], results: list[Result]) -> int:
     layouts = [frame.layout(Source("argument", axis)) for axis in axes]
-    return sum(math.prod(layout.fields[part.field].basis.size for layout, part in zip(layouts, use.parts, strict=False))
-               for result in results for use in result.block.uses)  # fmt: skip
+    return sum(
+        math.prod(layout.fields[part.field].basis.size for layout, part in zip(layouts, use.parts, strict=False))
+        for result in results
+        for use in result.block.uses
+    )

@@ -30,8 +30,11 @@ class Schedule:
     body: str = ""
 
     def __post_init__(self) -> None:
-        for value, allowed in ((self.mapping, MAPPINGS), (self.strategy or STRATEGIES[0], STRATEGIES),
-                               (self.body or BODIES[0], BODIES)):  # fmt: skip
+        for value, allowed in (
+            (self.mapping, MAPPINGS),
+            (self.strategy or STRATEGIES[0], STRATEGIES),
+            (self.body or BODIES[0], BODIES),
+        ):
             if value not in allowed:
                 raise InputError(f"schedule: {value!r} is not one of {', '.join(allowed)}")
         if self.width not in ((0, 1, 2, 4, 8, 16) if self.mapping == "lanes" else range(257)):
@@ -57,7 +60,9 @@ def as_schedule(schedule: Schedule | str) -> Schedule:
     first, *options = str(schedule).split("+")
     match = re.fullmatch(r"([a-z]+)(\d*)", first)
     if not match or not set(options) <= {*STRATEGIES, *BODIES}:
-        raise InputError(f"unknown schedule {schedule!r}; write one of {', '.join(MAPPINGS)}, then a width, then "
-                         f"options with +, from {', '.join(STRATEGIES + BODIES)}; for example lanes8+staged")  # fmt: skip
+        raise InputError(
+            f"unknown schedule {schedule!r}; write one of {', '.join(MAPPINGS)}, then a width, then "
+            f"options with +, from {', '.join(STRATEGIES + BODIES)}; for example lanes8+staged"
+        )
     strategy, body = (next((o for o in options if o in allowed), "") for allowed in (STRATEGIES, BODIES))
     return Schedule(match[1], int(match[2] or 0), strategy, body)

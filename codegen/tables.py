@@ -112,7 +112,7 @@ class Points:
         self._modes: np.ndarray | None = None
 
     def in_modes(self, modes: np.ndarray) -> Points:
-        """Return the rule in which tables with summands are multiplied by a matrix (modes, points), with unit weights."""
+        """Return the rule of unit weights in which a matrix (modes, points) multiplies tables with summands."""
         other = copy.copy(self)
         other._modes, other._constant, other.count, other.weights = modes, {}, len(modes), np.ones(len(modes))
         return other
@@ -120,13 +120,15 @@ class Points:
     def reserve(self, entries: int) -> None:
         self._bytes += 8 * entries
         if self._bytes > limits.TABLE_BYTES:
-            raise UnsupportedError(f"the tables of basis functions at {self.count} points are past the limit of "
-                                   f"{limits.TABLE_BYTES >> 20} MiB; lower the quadrature degree")  # fmt: skip
+            raise UnsupportedError(
+                f"the tables of basis functions at {self.count} points are past the limit of "
+                f"{limits.TABLE_BYTES >> 20} MiB; lower the quadrature degree"
+            )
 
     def values(self, table: Table) -> np.ndarray:
         """Return an array (placements, points, functions). The first axis has length 1 if placements agree."""
         if table.summands:
-            values: Any = sum(sign * self.values(Table(table.basis, *which)) for sign, *which in table.summands)
+            values: Any = sum(sign * self.values(Table(table.basis, c, axes)) for sign, c, axes in table.summands)
             return cleaned(values if self._modes is None else self._modes @ values)
         basis, key = table.basis, (table.basis, table.derivatives, table.dual)
         if key not in self._values:

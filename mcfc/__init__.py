@@ -8,20 +8,125 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 __version__ = "0.1.0"
 
 from mcfc import algorithms as algorithms
+from mcfc import expr as expr
 from mcfc.algorithms import MultiFunction, ReuseTransformer, Transformer
 from mcfc.cells import Cell, Mesh, hexahedron, interval, quadrilateral, tetrahedron, triangle, vertex
-from mcfc.elements.classes import EnrichedElement, FiniteElement, FiniteElementBase, FunctionSpace, MixedElement, RestrictedElement, TensorElement, VectorElement
-from mcfc.errors import ConvergenceError, DeviceError, FileError, FormError, InputError, MCFCError, MCFCWarning, MeshError, UnsupportedError
+from mcfc.elements.classes import (
+    EnrichedElement,
+    FiniteElement,
+    FiniteElementBase,
+    FunctionSpace,
+    MixedElement,
+    RestrictedElement,
+    TensorElement,
+    VectorElement,
+)
+from mcfc.errors import (
+    ConvergenceError,
+    DeviceError,
+    FileError,
+    FormError,
+    InputError,
+    MCFCError,
+    MCFCWarning,
+    MeshError,
+    UnsupportedError,
+)
 from mcfc.expr.conditionals import And, Not, Or, conditional, eq, ge, gt, le, lt, ne
 from mcfc.expr.core import Index
 from mcfc.expr.differential import Dn, Dx, curl, diff, div, exterior_derivative, grad, nabla_div, nabla_grad, variable
-from mcfc.expr.form_arguments import Argument, Arguments, Coefficient, Coefficients, Constant, TensorConstant, TestFunction, TestFunctions, TrialFunction, TrialFunctions, VectorConstant, split
-from mcfc.expr.functions import acos, asin, atan, atan2, bessel_I, bessel_J, bessel_K, bessel_Y, cos, cosh, erf, exp, ln, max_value, min_value, sign, sin, sinh, sqrt, tan, tanh
-from mcfc.expr.geometry import CellDiameter, CellNormal, CellSurfaceArea, CellVolume, Circumradius, FacetArea, FacetNormal, MaxCellEdgeLength, MaxFacetEdgeLength, MinCellEdgeLength, MinFacetEdgeLength, SpatialCoordinate
-from mcfc.expr.indexing import as_matrix, as_tensor, as_vector, i, indices, j, k, l, p, q, r, s, unit_matrices, unit_matrix, unit_vector, unit_vectors
+from mcfc.expr.form_arguments import (
+    Argument,
+    Arguments,
+    Coefficient,
+    Coefficients,
+    Constant,
+    TensorConstant,
+    TestFunction,
+    TestFunctions,
+    TrialFunction,
+    TrialFunctions,
+    VectorConstant,
+    split,
+)
+from mcfc.expr.functions import (
+    acos,
+    asin,
+    atan,
+    atan2,
+    bessel_I,
+    bessel_J,
+    bessel_K,
+    bessel_Y,
+    cos,
+    cosh,
+    erf,
+    exp,
+    ln,
+    max_value,
+    min_value,
+    sign,
+    sin,
+    sinh,
+    sqrt,
+    tan,
+    tanh,
+)
+from mcfc.expr.geometry import (
+    CellDiameter,
+    CellNormal,
+    CellSurfaceArea,
+    CellVolume,
+    Circumradius,
+    FacetArea,
+    FacetNormal,
+    MaxCellEdgeLength,
+    MaxFacetEdgeLength,
+    MinCellEdgeLength,
+    MinFacetEdgeLength,
+    SpatialCoordinate,
+)
+from mcfc.expr.indexing import (
+    as_matrix,
+    as_tensor,
+    as_vector,
+    i,
+    indices,
+    j,
+    k,
+    l,
+    p,
+    q,
+    r,
+    s,
+    unit_matrices,
+    unit_matrix,
+    unit_vector,
+    unit_vectors,
+)
 from mcfc.expr.literals import Identity, PermutationSymbol, as_ufl, zero
 from mcfc.expr.restrictions import avg, jump
-from mcfc.expr.tensor_algebra import cofac, cross, det, dev, diag, diag_vector, dot, elem_div, elem_mult, elem_op, elem_pow, inner, inv, outer, perp, skew, sym, tr, transpose
+from mcfc.expr.tensor_algebra import (
+    cofac,
+    cross,
+    det,
+    dev,
+    diag,
+    diag_vector,
+    dot,
+    elem_div,
+    elem_mult,
+    elem_op,
+    elem_pow,
+    inner,
+    inv,
+    outer,
+    perp,
+    skew,
+    sym,
+    tr,
+    transpose,
+)
 from mcfc.files import load_ufl_file
 from mcfc.forms.derivative import derivative
 from mcfc.forms.form import Equation, Form, Integral
@@ -40,12 +145,12 @@ __all__ = [
     "ReuseTransformer", "SpatialCoordinate", "TensorConstant", "TensorElement", "TestFunction", "TestFunctions",
     "Transformer", "TrialFunction", "TrialFunctions", "UnsupportedError", "VectorConstant", "VectorElement", "acos",
     "action", "adjoint", "as_matrix", "as_tensor", "as_ufl", "as_vector", "asin", "atan", "atan2", "atan_2", "avg",
-    "bessel_I", "bessel_J", "bessel_K", "bessel_Y", "cofac", "conditional", "cos", "cosh", "cross", "curl", "dP",
-    "dS", "derivative", "det", "dev", "diag", "diag_vector", "diff", "div", "dot", "ds", "dx", "elem_div",
-    "elem_mult", "elem_op", "elem_pow", "energy_norm", "eq", "erf", "exp", "exterior_derivative", "extract_block", "ge", "grad", "gt",
-    "hexahedron", "i", "indices", "inner", "interval", "inv", "j", "jump", "k", "l", "le", "lhs", "ln",
+    "bessel_I", "bessel_J", "bessel_K", "bessel_Y", "cofac", "conditional", "cos", "cosh", "cross", "curl", "dP", "dS",
+    "derivative", "det", "dev", "diag", "diag_vector", "diff", "div", "dot", "ds", "dx", "elem_div", "elem_mult",
+    "elem_op", "elem_pow", "energy_norm", "eq", "erf", "exp", "exterior_derivative", "extract_block", "ge", "grad",
+    "gt", "hexahedron", "i", "indices", "inner", "interval", "inv", "j", "jump", "k", "l", "le", "lhs", "ln",
     "load_ufl_file", "lt", "max_value", "min_value", "nabla_div", "nabla_grad", "ne", "outer", "p", "perp", "pi", "q",
-    "quadrilateral", "r", "replace", "rhs", "rot", "s", "sign", "sin", "sinh", "skew", "split", "sqrt", "sym",
-    "system", "tan", "tanh", "tetrahedron", "tr", "transpose", "triangle", "unit_matrices", "unit_matrix",
-    "unit_vector", "unit_vectors", "variable", "vertex", "zero",
+    "quadrilateral", "r", "replace", "rhs", "rot", "s", "sign", "sin", "sinh", "skew", "split", "sqrt", "sym", "system",
+    "tan", "tanh", "tetrahedron", "tr", "transpose", "triangle", "unit_matrices", "unit_matrix", "unit_vector",
+    "unit_vectors", "variable", "vertex", "zero",
 ]  # fmt: skip

@@ -20,8 +20,13 @@ from mcfc.forms.form import Form
 from mcfc.forms.operators import as_form, as_terminal, is_foreign
 
 DEFAULT_NAMES = ("a", "L", "M", "F", "J")
-_MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
-          (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]  # fmt: skip
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
 _FOR_FENICSX = re.compile(r"^\s*(import|from)\s+basix\b", re.MULTILINE)
 
 
@@ -63,7 +68,9 @@ def _run(text: str, path: Path) -> dict[str, Any]:
         exec(compile(text, str(path), "exec", dont_inherit=True), namespace)
         return namespace
     except (Exception, SystemExit) as error:
-        lines = [line for frame, line in traceback.walk_tb(error.__traceback__) if frame.f_code.co_filename == str(path)]
+        lines = [
+            line for frame, line in traceback.walk_tb(error.__traceback__) if frame.f_code.co_filename == str(path)
+        ]
         message = str(error) if isinstance(error, MCFCError) else f"{type(error).__name__}: {error}"
         if isinstance(error, SyntaxError) and not lines:
             lines, message = [error.lineno or 1], f"SyntaxError: {error.msg}"
@@ -113,7 +120,11 @@ def load_ufl_file(path: str | os.PathLike[str]) -> UFLFile:
     elements = [e for e in elements if isinstance(e, FiniteElementBase)] if isinstance(elements, list | tuple) else []
     if not forms and not elements:
         others = [name for name, value in namespace.items() if isinstance(value, Form)]
-        raise FileError(f"{path}: no form is exported; name one {', '.join(DEFAULT_NAMES)}, or list some as "
-                        f"forms = [{', '.join(others) or '...'}]")  # fmt: skip
+        raise FileError(
+            f"{path}: no form is exported; name one {', '.join(DEFAULT_NAMES)}, or list some as "
+            f"forms = [{', '.join(others) or '...'}]"
+        )
     used = [f.ufl_element() for form in forms.values() for f in (*form.arguments(), *form.coefficients())]
-    return UFLFile(path, forms, elements if "elements" in namespace else list(dict.fromkeys(elements + used)), namespace)
+    return UFLFile(
+        path, forms, elements if "elements" in namespace else list(dict.fromkeys(elements + used)), namespace
+    )

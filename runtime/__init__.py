@@ -16,7 +16,7 @@ from mcfc.runtime.solvers.solver import Solver, solve
 from mcfc.runtime.spaces.function import Function
 from mcfc.runtime.vtk import TimeSeries, write
 
-from mcfc.runtime import dolfinx  # isort: skip
+from mcfc.runtime import dolfinx as dolfinx  # isort: skip
 
 __all__ = [
     "Assembler", "DirichletBC", "Function", "Matrix", "Mesh", "Operator", "Solver", "TimeSeries", "assemble",

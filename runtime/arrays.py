@@ -71,11 +71,17 @@ def to_host(result: Any) -> Any:
     if hasattr(result, "to_host"):
         return result.to_host()
     if isinstance(result, int | float | np.generic):
-        return float(result)  # type: ignore[arg-type]
+        return float(result)
     if hasattr(result, "tocsr") and not hasattr(result, "get"):
         return result
     kind = kind_of(result)
-    return read_array(result) if kind == "opencl" else result.get() if kind == "cuda" else np.array(real_array("to_host", result))
+    return (
+        read_array(result)
+        if kind == "opencl"
+        else result.get()
+        if kind == "cuda"
+        else np.array(real_array("to_host", result))
+    )
 
 
 def relative_error(found: Any, expected: Any) -> float:

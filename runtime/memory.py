@@ -23,11 +23,14 @@ def host_memory() -> float:
 
 def require_memory(what: str, size: float) -> None:
     if size > 2**28 and size > host_memory():
-        raise UnsupportedError(f"{what} would need about {size / 2**30:.1f} GiB, past the "
-                               f"{host_memory() / 2**30:.1f} GiB of memory here")  # fmt: skip
+        raise UnsupportedError(
+            f"{what} would need about {size / 2**30:.1f} GiB, past the {host_memory() / 2**30:.1f} GiB of memory here"
+        )
 
 
-def require_count(what: str, count: float, bytes_each: float, remedy: str = "distribute the mesh over more ranks") -> None:
+def require_count(
+    what: str, count: float, bytes_each: float, remedy: str = "distribute the mesh over more ranks"
+) -> None:
     """Raise unless `count` items can be indexed with 32 bits, and fit in memory."""
     if count > limits.INDEX:
         raise UnsupportedError(f"{count:.3g} {what} are past the limit of 2³¹ − 1 on one device; {remedy}")

@@ -23,10 +23,15 @@ from mcfc.runtime.spaces.location import values_in_cells
 from mcfc.runtime.spaces.numbering import numbering_of
 
 # meshio's names for degrees 1 and 2, and VTK's for any degree.
-_CELLS = {"interval": ("line", "line3", "CURVE"), "triangle": ("triangle", "triangle6", "TRIANGLE"),
-          "quadrilateral": ("quad", "quad9", "QUADRILATERAL"), "tetrahedron": ("tetra", "tetra10", "TETRAHEDRON"),
-          "hexahedron": ("hexahedron", "hexahedron27", "HEXAHEDRON")}
+_CELLS = {
+    "interval": ("line", "line3", "CURVE"),
+    "triangle": ("triangle", "triangle6", "TRIANGLE"),
+    "quadrilateral": ("quad", "quad9", "QUADRILATERAL"),
+    "tetrahedron": ("tetra", "tetra10", "TETRAHEDRON"),
+    "hexahedron": ("hexahedron", "hexahedron27", "HEXAHEDRON"),
+}
 _POINTS = 2**16
+_COLLECTION = '<?xml version="1.0"?>\n<VTKFile type="Collection">\n  <Collection>\n{}  </Collection>\n</VTKFile>\n'
 
 
 def _attribute(text: str) -> str:
@@ -61,19 +66,22 @@ def _nodes(name: str, degree: int) -> np.ndarray:
     return nodes
 
 
-def _piece(mesh: Mesh, fields: dict[str, Function]) -> tuple[str, np.ndarray, np.ndarray, dict[str, Any], dict[str, Any]]:
+def _piece(
+    mesh: Mesh, fields: dict[str, Function]
+) -> tuple[str, np.ndarray, np.ndarray, dict[str, Any], dict[str, Any]]:
     """Return this rank's kind of cell, points, cells, point data and cell data."""
     nodal = [f.element for f in fields.values() if not _per_cell(f)]
     degree = max([mesh.degree] + [element.degree() for element in nodal])
     nodes, cells = _nodes(mesh.cell.name, degree), np.argsort(mesh.order)[mesh.owned_cells]
     if all(is_single_valued(element, n) for element in nodal for n in range(element.value_size())):
         basis = coordinate_basis(Domain.of_degree(mesh.cell, degree))
-        table = numbering_of(mesh, basis).nodes[:, matching(nodes, basis.nodes)]  # type: ignore[arg-type]
+        table = numbering_of(mesh, basis).nodes[:, matching(nodes, np.asarray(basis.nodes))]
     else:
         table = np.arange(mesh.num_cells * len(nodes)).reshape(-1, len(nodes))
-    used, table[cells] = (a.reshape(s) for a, s in zip(np.unique(table[cells], return_inverse=True), (-1, (-1, len(nodes))), strict=True))
+    used, compact = np.unique(table[cells], return_inverse=True)
+    table[cells] = compact.reshape(-1, len(nodes))
     chunks = np.array_split(cells, len(cells) * len(nodes) // _POINTS + 1) if len(cells) else []
-    points, point_data, cell_data = np.zeros((len(used), 3)), {}, {}
+    points, point_data, cell_data = np.zeros((len(used), 3)), dict[str, Any](), dict[str, Any]()
     for chunk in chunks:
         points[table[chunk], : mesh.cell.gdim] = mesh.mapping(chunk, nodes).x.value[:, :, 0]
     for name, function in fields.items():
@@ -83,7 +91,9 @@ def _piece(mesh: Mesh, fields: dict[str, Function]) -> tuple[str, np.ndarray, np
         for chunk in chunks:
             found = values_in_cells(function.space, dofs, chunk, at)
             values[chunk if per_cell else table[chunk]] = found.mean(axis=1) if per_cell else found
-        (cell_data if per_cell else point_data)[name] = _in_three_dimensions(values[cells] if per_cell else values, function.element.value_shape())
+        (cell_data if per_cell else point_data)[name] = _in_three_dimensions(
+            values[cells] if per_cell else values, function.element.value_shape()
+        )
     for chosen, columns in mesh.node_permutations(nodes):  # back to the user's orientation
         table[chosen[:, None], columns] = table[chosen]
     if mesh.known_tags("cell") and "cell_tags" not in fields:
@@ -99,9 +109,12 @@ def _save(path: Path, pieces: list[Any]) -> None:
     starts = np.cumsum([0, *map(len, points)])
     if not starts[-1]:
         raise InputError("write: the mesh has no cells")
-    grid = meshio.Mesh(np.vstack(points), [(kinds[0], np.vstack([c + start for c, start in zip(cells, starts, strict=False)]))],
-                       {_attribute(name): np.concatenate([own[name] for own in point_data]) for name in point_data[0]},
-                       {_attribute(name): [np.concatenate([own[name] for own in cell_data])] for name in cell_data[0]})
+    grid = meshio.Mesh(
+        np.vstack(points),
+        [(kinds[0], np.vstack([c + start for c, start in zip(cells, starts, strict=False)]))],
+        {_attribute(name): np.concatenate([own[name] for own in point_data]) for name in point_data[0]},
+        {_attribute(name): [np.concatenate([own[name] for own in cell_data])] for name in cell_data[0]},
+    )
     with replacing(path) as temporary:
         meshio.vtu.write(temporary, grid)
 
@@ -128,7 +141,9 @@ def _write(path: Path, mesh: Mesh | None, fields: dict[str, Any]) -> Mesh:
             raise InputError(f"write: {name} is on another mesh")
     parts = [item for name, function in fields.items() for item in _parts(name, function).items()]
     if len(dict(parts)) < len(parts):
-        raise InputError(f"write: the parts of mixed functions get numbers, so names clash: {', '.join(n for n, _ in parts)}")
+        raise InputError(
+            f"write: the parts of mixed functions get numbers, so names clash: {', '.join(n for n, _ in parts)}"
+        )
     mesh = require_mesh(mesh)
     piece = _piece(mesh, dict(parts))
     pieces = [piece] if mesh.comm is None else mesh.comm.gather(piece)
@@ -157,5 +172,5 @@ class TimeSeries:
         step = self.path.with_name(f"{self.path.stem}_{len(self._lines):06}.vtu")
         mesh = _write(step, None, fields)
         self._lines.append(f'    <DataSet timestep="{float(time)!r}" file="{_attribute(step.name)}"/>\n')
-        text = f'<?xml version="1.0"?>\n<VTKFile type="Collection">\n  <Collection>\n{"".join(self._lines)}  </Collection>\n</VTKFile>\n'
+        text = _COLLECTION.format("".join(self._lines))
         _on_first_rank(mesh, lambda: write_file(self.path, text))

@@ -29,7 +29,9 @@ def test_code_blocks_run_and_print_what_they_say(name, tmp_path, monkeypatch, ca
     assert "runtime" in scope
 
 
-@pytest.mark.parametrize(("module", "page"), [(mcfc, "language"), (mcfc.algorithms, "language"), (runtime, "runtime"), (codegen, "kernels")])
+@pytest.mark.parametrize(
+    ("module", "page"), [(mcfc, "language"), (mcfc.algorithms, "language"), (runtime, "runtime"), (codegen, "kernels")]
+)
 def test_the_reference_has_every_public_name(module, page):
     code = " ".join(re.findall(r"`([^`\n]+)`", (ROOT / "docs" / f"{page}.md").read_text("utf-8")))
     assert set(module.__all__) - set(re.findall(r"\w+", code)) == set()

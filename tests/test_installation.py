@@ -23,8 +23,17 @@ def test_installs_from_a_clone_a_wheel_and_a_git_url(tmp_path):
         shutil.copytree(ROOT / name, clone / name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("README.md", "pyproject.toml"):
         shutil.copy(ROOT / name, clone)
-    run("sh", "-c", "git init -q && git add . && git -c user.name=test -c user.email=test@localhost commit -qm copy", cwd=clone)
-    sources = {f"{target}/{path.relative_to(clone / name)}" for name, target in SOURCES.items() for path in (clone / name).rglob("*.*")}
+    run(
+        "sh",
+        "-c",
+        "git init -q && git add . && git -c user.name=test -c user.email=test@localhost commit -qm copy",
+        cwd=clone,
+    )
+    sources = {
+        f"{target}/{path.relative_to(clone / name)}"
+        for name, target in SOURCES.items()
+        for path in (clone / name).rglob("*.*")
+    }
 
     assert_matches_the_reference(run("sh", "-c", INSTALL, cwd=clone, timeout=900))
     run(programs / "python", "-c", "from mcfc import codegen, runtime", cwd=clone)

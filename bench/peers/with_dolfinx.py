@@ -29,8 +29,11 @@ def slowest(seconds: float) -> float:
 
 def tensor_product(degree: int) -> Any:
     """Return the element for which FFCx can sum-factorise."""
-    return basix.ufl.wrap_element(basix.create_tp_element(
-        basix.ElementFamily.P, basix.CellType.hexahedron, degree, basix.LagrangeVariant.gll_warped))
+    return basix.ufl.wrap_element(
+        basix.create_tp_element(
+            basix.ElementFamily.P, basix.CellType.hexahedron, degree, basix.LagrangeVariant.gll_warped
+        )
+    )
 
 
 @functools.lru_cache(maxsize=1)
@@ -42,15 +45,22 @@ def load(path: str, ghosts: bool = False) -> Any:
         element = basix.ufl.blocked_element(tensor_product(1), shape=(3,))
         cells = cells[:, (element.basix_element.points @ [1, 2, 4]).astype(int)]
     mode = dolfinx.mesh.GhostMode.shared_facet if ghosts else dolfinx.mesh.GhostMode.none
-    return dolfinx.mesh.create_mesh(COMM, np.ascontiguousarray(cells, np.int64), ufl.Mesh(element), points,
-                                    dolfinx.mesh.create_cell_partitioner(mode, 2))
+    return dolfinx.mesh.create_mesh(
+        COMM,
+        np.ascontiguousarray(cells, np.int64),
+        ufl.Mesh(element),
+        points,
+        dolfinx.mesh.create_cell_partitioner(mode, 2),
+    )
 
 
 def space_of(case: Case, mesh: Any) -> Any:
     if case.cell == "hexahedron":
         return fem.functionspace(mesh, tensor_product(case.degree))
     family = {"curl-curl": "N1curl", "interior penalty": "DG"}.get(case.physics, "P")
-    element = basix.ufl.element(family, case.cell, case.degree, shape=(3,) if case.components > 1 and family == "P" else None)
+    element = basix.ufl.element(
+        family, case.cell, case.degree, shape=(3,) if case.components > 1 and family == "P" else None
+    )
     if case.components == 4:
         element = basix.ufl.mixed_element([element, basix.ufl.element("P", case.cell, 1)])
     return fem.functionspace(mesh, element)
@@ -76,9 +86,13 @@ class Assembly:
             k = fem.Function(fem.functionspace(mesh, ("P", 1)))
             k.interpolate(kappa)
         self.u = u = state if case.nonlinear else x
-        form = weak_form(ufl, case, mesh, u if case.nonlinear or job == "action" else ufl.TrialFunction(V), ufl.TestFunction(V), k)
+        form = weak_form(
+            ufl, case, mesh, u if case.nonlinear or job == "action" else ufl.TrialFunction(V), ufl.TestFunction(V), k
+        )
         form = ufl.derivative(form, u) if case.nonlinear and job == "matrix" else form
-        self.form = fem.form(form, jit_options=JIT, form_compiler_options={"sum_factorization": case.cell == "hexahedron"})
+        self.form = fem.form(
+            form, jit_options=JIT, form_compiler_options={"sum_factorization": case.cell == "hexahedron"}
+        )
         self.b = fem.Function(V).x
         self.A = fem.create_matrix(self.form) if job == "matrix" else None
         self.run()
@@ -128,8 +142,10 @@ class Compilation:
         for options in ({}, JIT):
             with tempfile.TemporaryDirectory() as folder:
                 u, start = fem.Function(V), time.perf_counter()
-                fem.form(ufl.derivative(weak_form(ufl, case, V.mesh, u, ufl.TestFunction(V), None), u),
-                         jit_options=options | {"cache_dir": COMM.bcast(folder)})
+                fem.form(
+                    ufl.derivative(weak_form(ufl, case, V.mesh, u, ufl.TestFunction(V), None), u),
+                    jit_options=options | {"cache_dir": COMM.bcast(folder)},
+                )
                 self.value.append(slowest(time.perf_counter() - start))
 
 
@@ -150,7 +166,9 @@ class Solve:
         A, b, solver = petsc.create_matrix(J), fem.Function(V).x, PETSc.KSP().create(COMM)
         if case.nonlinear and preconditioner == "gamg":
             points = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
-            A.setNearNullSpace(PETSc.NullSpace().createRigidBody(PETSc.Vec().createWithArray(points.ravel(), bsize=3, comm=COMM)))
+            A.setNearNullSpace(
+                PETSc.NullSpace().createRigidBody(PETSc.Vec().createWithArray(points.ravel(), bsize=3, comm=COMM))
+            )
         solver.setType("cg")
         solver.getPC().setType(preconditioner)
         solver.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
@@ -172,6 +190,11 @@ class Solve:
             iterations.append(solver.getIterationNumber())
             u.x.array[:] -= step.x.array
             u.x.scatter_forward()
-        self.value = {"seconds": slowest(time.perf_counter() - start), "steps": len(iterations), "iterations": sum(iterations), "norm": la.norm(u.x)}
+        self.value = {
+            "seconds": slowest(time.perf_counter() - start),
+            "steps": len(iterations),
+            "iterations": sum(iterations),
+            "norm": la.norm(u.x),
+        }
         solver.destroy()
         A.destroy()

@@ -29,16 +29,33 @@ class _Operator:
         (used, nodes), (vertices, corners) = _compact(arrays["nodes"]), _compact(arrays["corners"])
         if case.cell == "hexahedron":
             count = int(arrays["count"])
-            bases = [ceed.BasisTensorH1Lagrange(3, c, n, count, libceed.GAUSS) for c, n in ((1, case.degree + 1), (3, 2))]
+            bases = [
+                ceed.BasisTensorH1Lagrange(3, c, n, count, libceed.GAUSS) for c, n in ((1, case.degree + 1), (3, 2))
+            ]
             count **= 3
         else:
             count = len(arrays["weights"])
-            bases = [ceed.BasisH1(libceed.TET, c, t.shape[2], count, t[0].ravel(), t[1:].ravel(), np.zeros(3 * count), arrays["weights"])
-                     for c, t in ((1, arrays["basis"]), (3, arrays["geometry"]))]
+            bases = [
+                ceed.BasisH1(
+                    libceed.TET,
+                    c,
+                    t.shape[2],
+                    count,
+                    t[0].ravel(),
+                    t[1:].ravel(),
+                    np.zeros(3 * count),
+                    arrays["weights"],
+                )
+                for c, t in ((1, arrays["basis"]), (3, arrays["geometry"]))
+            ]
         cells, size = len(nodes), 1 if case.physics == "mass" else 6
-        maps = [ceed.ElemRestriction(cells, nodes.shape[1], 1, 1, len(used), nodes.ravel()),
-                ceed.ElemRestriction(cells, corners.shape[1], 3, 1, 3 * len(vertices), 3 * corners.ravel()),
-                ceed.StridedElemRestriction(cells, count, size, cells * count * size, np.array([1, count, count * size], np.int32))]
+        maps = [
+            ceed.ElemRestriction(cells, nodes.shape[1], 1, 1, len(used), nodes.ravel()),
+            ceed.ElemRestriction(cells, corners.shape[1], 3, 1, 3 * len(vertices), 3 * corners.ravel()),
+            ceed.StridedElemRestriction(
+                cells, count, size, cells * count * size, np.array([1, count, count * size], np.int32)
+            ),
+        ]
         build, apply = ("Mass3DBuild", "MassApply") if size == 1 else ("Poisson3DBuild", "Poisson3DApply")
         setup, data = ceed.Operator(ceed.QFunctionByName(build)), self._vector(np.zeros(cells * count * size))
         setup.set_field("dx", maps[1], bases[1], libceed.VECTOR_ACTIVE)

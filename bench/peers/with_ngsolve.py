@@ -43,8 +43,10 @@ def function_of(case: Case, space: Any, n: int) -> Any:
         centre = ng.GridFunction(ng.L2(space.mesh, order=0))
         centre.Set(ng.x, bonus_intorder=2)
         parts = [parts[0] * (1 + centre)]
+    # The default projection is inexact on distorted Q2 hexahedra, and dual interpolation is slow at higher degrees.
+    exactly = {} if case.cell != "hexahedron" else {"dual": True} if case.degree == 2 else {"bonus_intorder": 2}
     for target, own in zip(f.components, (parts[:3], parts[3:]), strict=True) if case.components == 4 else [(f, parts)]:
-        target.Set(ng.CF(tuple(own)) if len(own) > 1 else own[0], bonus_intorder=2 * (case.cell == "hexahedron"))
+        target.Set(ng.CF(tuple(own)) if len(own) > 1 else own[0], **exactly)
     return f
 
 
@@ -62,8 +64,11 @@ def integrand(case: Case, u: Any, v: Any, state: Any) -> Any:
     if case.physics == "neo-Hookean":
         F = I + grad(state or u)
         G, log = (part if state is None else ng.CacheCF(part) for part in (ng.Inv(F).trans, ng.log(ng.Det(F))))
-        stress = MU * F + (LAMBDA * log - MU) * G if state is None else (
-            MU * grad(u) + LAMBDA * inner(G, grad(u)) * G + (MU - LAMBDA * log) * G * grad(u).trans * G)
+        stress = (
+            MU * F + (LAMBDA * log - MU) * G
+            if state is None
+            else (MU * grad(u) + LAMBDA * inner(G, grad(u)) * G + (MU - LAMBDA * log) * G * grad(u).trans * G)
+        )
         return inner(stress, grad(v)).Compile()
     if case.physics == "Navier-Stokes":
         (w, p), (z, q) = u, v
@@ -78,7 +83,9 @@ def weak_form(case: Case, space: Any, state: Any) -> Any:
     if case.physics == "interior penalty":
         n = ng.specialcf.normal(3)
         jumps, fluxes = [w - w.Other() for w in (u, v)], [0.5 * n * (ng.grad(w) + ng.grad(w.Other())) for w in (u, v)]
-        form += (PENALTY * jumps[0] * jumps[1] - fluxes[0] * jumps[1] - fluxes[1] * jumps[0]).Compile() * ng.dx(skeleton=True)
+        form += (PENALTY * jumps[0] * jumps[1] - fluxes[0] * jumps[1] - fluxes[1] * jumps[0]).Compile() * ng.dx(
+            skeleton=True
+        )
         form += (PENALTY * u * v - n * ng.grad(u) * v - n * ng.grad(v) * u).Compile() * ng.ds(skeleton=True)
     return form
 

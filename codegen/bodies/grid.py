@@ -41,10 +41,19 @@ def _apply(matrix: np.ndarray, x: list[Expr]) -> list[Expr]:
     y: list[Any] = [None] * rows
     for i, row in enumerate(matrix[: rows - rows // 2]):
         parts = (row + row[::-1])[: columns - half] / 2, (row - row[::-1])[:half] / 2
-        a, b = (weighted(np.where(abs(w) > tolerance, w, 0), v.__getitem__) for w, v in zip(parts, (even, odd), strict=True))
+        a, b = (
+            weighted(np.where(abs(w) > tolerance, w, 0), v.__getitem__) for w, v in zip(parts, (even, odd), strict=True)
+        )
         y[-1 - i] = a - b if parity > 0 else b - a
         y[i] = a + b
     return y
+
+
+def _line(basis: Basis) -> tuple[Basis, np.ndarray, np.ndarray]:
+    """Return a tensor product's 1D factor, that one's functions by rising node, and the index into them by axis."""
+    found = basis.line()
+    assert found is not None and found[0].nodes is not None
+    return found[0], np.argsort(found[0].nodes[:, 0]), found[1]
 
 
 class Grid:
@@ -64,8 +73,8 @@ class Grid:
 
     def indices(self, basis: Basis) -> np.ndarray:
         """Return each function's index along each axis, where 1D functions go by rising node."""
-        line, index = basis.line() or ()
-        return np.argsort(np.argsort(line.nodes[:, 0]))[index]
+        _, order, index = _line(basis)
+        return np.argsort(order)[index]
 
     def where(self, basis: Basis) -> Callable[[Any], Any]:
         return self.builder.table("position", self.indices(basis) @ self.stride ** np.arange(self.dim))
@@ -73,9 +82,8 @@ class Grid:
     def matrix(self, basis: Basis, step: Step) -> np.ndarray:
         if step.collocated:
             return self._differentiation()
-        line, _ = basis.line() or ()
-        order = np.argsort(line.nodes[:, 0])
-        return math.prod(cleaned(line.tabulate(self.points[:, None], (0,) * n)[:, order, 0]) for n in step.orders)
+        line, order, _ = _line(basis)
+        return np.prod([cleaned(line.tabulate(self.points[:, None], (0,) * n)[:, order, 0]) for n in step.orders], 0)
 
     def _differentiation(self) -> np.ndarray:
         """Return the matrix from a polynomial's values at the points to its slopes there, by barycentric weights."""
@@ -104,10 +112,16 @@ class Grid:
 
     def _along(self, matrix: np.ndarray, path: Path, n: int, source: Array, target: Array, add: bool = False) -> None:
         """Apply a matrix to each line along the axis of a path's last step."""
-        if source is target and matrix.shape[0] == matrix.shape[1] and np.allclose(matrix, np.eye(len(matrix)), 0, 1e-14):
+        if (
+            source is target
+            and matrix.shape[0] == matrix.shape[1]
+            and np.allclose(matrix, np.eye(len(matrix)), 0, 1e-14)
+        ):
             return
         builder, axis, extents = self.builder, path[-1].axis, self._extents(n, path)
-        others = [(extents[k], self.stride**k) for k in range(self.dim) if k != axis] + [(source.size // self.size, self.size)]
+        others = [(extents[k], self.stride**k) for k in range(self.dim) if k != axis] + [
+            (source.size // self.size, self.size)
+        ]
         step = self.stride**axis
         with builder.nest("line", [count for count, _ in others]) as index:
             start = builder.integer("start", sum(i * stride for i, (_, stride) in zip(index, others, strict=True)))
@@ -119,7 +133,9 @@ class Grid:
     def forward(self, basis: Basis, paths: list[Path], dofs: Array, done: Path = ()) -> dict[Path, Array]:
         """Take the array for the steps `done` along all paths that start with them."""
         results = {done: dofs} if done in paths else {}
-        following = list(dict.fromkeys(p[: len(done) + 1] for p in paths if len(p) > len(done) and p[: len(done)] == done))
+        following = list(
+            dict.fromkeys(p[: len(done) + 1] for p in paths if len(p) > len(done) and p[: len(done)] == done)
+        )
         for path in following:
             last = path is following[-1] and done not in paths
             target = dofs if last else self.builder.array("values", dofs.size)
@@ -145,7 +161,7 @@ class Grid:
         for leaf in leaves:
             if isinstance(leaf, Interpolant) and self.width(leaf.table.basis) > 2:
                 groups.setdefault((leaf.source, leaf.part.field), []).append(leaf)
-        located = {}
+        located: dict[Expr, tuple[Array, int]] = {}
         for (source, _), members in groups.items():
             basis, parts = members[0].table.basis, sorted({leaf.part for leaf in members})
             paths = self.paths(basis, [(leaf.table,) for leaf in members])
@@ -167,7 +183,11 @@ class Grid:
         frame, builder = self.frame, self.builder
         marks = [Known("coordinate", axis) for axis in range(self.dim)]
         leaves = frame.varying_leaves(factors)
-        linear = {leaf: self.multilinear(leaf, marks) for leaf in leaves if isinstance(leaf, Interpolant) and leaf not in located}
+        linear = {
+            leaf: self.multilinear(leaf, marks)
+            for leaf in leaves
+            if isinstance(leaf, Interpolant) and leaf not in located
+        }
         factors = frame.replace(factors, linear)
         builder.hoist(factors, lambda node: node in marks or frame.points.varies(node))
         coordinate = builder.table("points", self.points)
@@ -179,6 +199,9 @@ class Grid:
                 flat, position = (sum(q * n**k for k, q in enumerate(index)) for n in (self.count, self.stride))
                 position = builder.integer("point", position)
                 values = {leaf: builder.let("v", array[start + position]) for leaf, (array, start) in located.items()}
-                values |= {leaf: frame.stash()[leaf.data[0] + flat * leaf.data[1]] for leaf in leaves
-                           if not isinstance(leaf, Interpolant)}  # fmt: skip
+                values |= {
+                    leaf: frame.stash()[leaf.data[0] + flat * leaf.data[1]]
+                    for leaf in leaves
+                    if not isinstance(leaf, Interpolant)
+                }
                 builder.assign(at_point(flat, position, frame.replace(factors, values | {marks[0]: coordinate(inner)})))

@@ -57,8 +57,10 @@ def _multiply(frame: Frame, stem: str, table: np.ndarray, vectors: Array, column
         tile, first = (job, 0) if passes == 1 else (job % tiles, job // tiles * together)
         sums = {(m, c): builder.let("sum", ZERO) for m in range(height) for c in range(together)}
         with builder.loop("k", length) as k:
-            builder.assign((s, Sum(s, Product(lookup(tile, k, m), vectors[(first + c) * length + k])))
-                           for (m, c), s in sums.items())  # fmt: skip
+            builder.assign(
+                (s, Sum(s, Product(lookup(tile, k, m), vectors[(first + c) * length + k])))
+                for (m, c), s in sums.items()
+            )
         builder.assign((result[((first + c) * tiles + tile) * height + m], s) for (m, c), s in sums.items())
     return result, tiles * height
 
@@ -82,10 +84,16 @@ def sweep(frame: Frame, factors: list[Expr], at_point: AtPoint) -> None:
         if table.shape != (1, 1, stride, stride) or not np.array_equal(table[0, 0], np.eye(stride)):
             array, stride = _multiply(frame, "_".join(t.label() for t in shared[:3]), table, array, len(parts))
         for c, part in enumerate(parts):
-            located |= {Interpolant(source, part, t): (array, c * stride + n * points.count) for n, t in enumerate(shared)}
+            located |= {
+                Interpolant(source, part, t): (array, c * stride + n * points.count) for n, t in enumerate(shared)
+            }
     with builder.loop("q", points.count, parallel=True) as q:
-        values = {leaf: located[leaf][0][located[leaf][1] + q] if leaf in located else
-                  frame.stash()[leaf.data[0] + q * leaf.data[1]] for leaf in leaves}  # fmt: skip
+        values = {
+            leaf: located[leaf][0][located[leaf][1] + q]
+            if leaf in located
+            else frame.stash()[leaf.data[0] + q * leaf.data[1]]
+            for leaf in leaves
+        }
         builder.assign(at_point(q, frame.replace(factors, values)))
 
 
@@ -108,7 +116,9 @@ class _Contraction:
 
     def compute(self) -> list[Result]:
         array, stride = _multiply(self.frame, "A", self.table, self.factors, len(self.blocks))
-        return [Result(block, array, n * stride, dense_strides(block.shape)) for n, (block, _) in enumerate(self.blocks)]
+        return [
+            Result(block, array, n * stride, dense_strides(block.shape)) for n, (block, _) in enumerate(self.blocks)
+        ]
 
 
 class _Quadrature:
@@ -124,12 +134,19 @@ class _Quadrature:
     def allocate(self) -> list[tuple[Expr, Array, int, int]]:
         length = self.frame.points.count * self.count
         self.factors = self.frame.builder.array("factors", len(self.blocks) * length)
-        return [(factor, self.factors, n * length + slot, self.count) for n, block in enumerate(self.blocks)
-                for slot, factor in enumerate(dict.fromkeys(block.terms.values()))]  # fmt: skip
+        return [
+            (factor, self.factors, n * length + slot, self.count)
+            for n, block in enumerate(self.blocks)
+            for slot, factor in enumerate(dict.fromkeys(block.terms.values()))
+        ]
 
     def _tiles(self, height: int, width: int) -> list[tuple[int, int]]:
-        return [(i, j) for j in range(0, self.shape[1], width) for i in range(0, self.shape[0], height)
-                if not self.symmetric or i <= j]  # fmt: skip
+        return [
+            (i, j)
+            for j in range(0, self.shape[1], width)
+            for i in range(0, self.shape[0], height)
+            if not self.symmetric or i <= j
+        ]
 
     def _tile_shape(self) -> tuple[int, int]:
         tests, trials = (len({tables[axis] for tables in self.slots}) for axis in range(2))
@@ -141,8 +158,9 @@ class _Quadrature:
             return rounds * (max(products, loads, 4 * tests) + 0.3 * loads + 4)
 
         most = _accumulators(self.frame)
-        shapes = [(h, w) for h in range(1, most + 1) for w in range(1, most // h + 1)
-                  if not self.symmetric or h % w == 0]  # fmt: skip
+        shapes = [
+            (h, w) for h in range(1, most + 1) for w in range(1, most // h + 1) if not self.symmetric or h % w == 0
+        ]
         return min(shapes, key=cost)
 
     def compute(self) -> list[Result]:
@@ -150,10 +168,14 @@ class _Quadrature:
         height, width = self._tile_shape()
         rows = math.ceil(self.shape[0] / height) * height
         columns = rows if self.symmetric else math.ceil(self.shape[1] / width) * width
-        tests = {key: frame.table(key[0].label(), _padded(points.by_sides(*key) * points.weights[:, None], rows))
-                 for key in dict.fromkeys(test for test, _ in self.slots)}  # fmt: skip
-        trials = {key: frame.table(key[0].label(), _padded(points.by_sides(*key), columns))
-                  for key in dict.fromkeys(trial for _, trial in self.slots)}  # fmt: skip
+        tests = {
+            key: frame.table(key[0].label(), _padded(points.by_sides(*key) * points.weights[:, None], rows))
+            for key in dict.fromkeys(test for test, _ in self.slots)
+        }
+        trials = {
+            key: frame.table(key[0].label(), _padded(points.by_sides(*key), columns))
+            for key in dict.fromkeys(trial for _, trial in self.slots)
+        }
         array = builder.array("A", len(self.blocks) * rows * columns)
         jobs = np.array([(n, i, j) for n in range(len(self.blocks)) for i, j in self._tiles(height, width)])
         lookup = builder.table("tiles", jobs)
@@ -162,10 +184,22 @@ class _Quadrature:
             sums = {(i, j): builder.let("sum", ZERO) for j in range(width) for i in range(height)}
             with builder.loop("q", points.count) as q:
                 for test, table in tests.items():
-                    inner = [builder.let("u", total(
-                        Product(self.factors[(n * points.count + q) * self.count + slot], trials[trial](q, left + j))
-                        for (own, trial), slot in self.slots.items() if own == test)) for j in range(width)]  # fmt: skip
-                    builder.assign((s, Sum(s, Product(table(q, top + i), inner[j]))) for (i, j), s in sorted(sums.items()))
+                    inner = [
+                        builder.let(
+                            "u",
+                            total(
+                                Product(
+                                    self.factors[(n * points.count + q) * self.count + slot], trials[trial](q, left + j)
+                                )
+                                for (own, trial), slot in self.slots.items()
+                                if own == test
+                            ),
+                        )
+                        for j in range(width)
+                    ]
+                    builder.assign(
+                        (s, Sum(s, Product(table(q, top + i), inner[j]))) for (i, j), s in sorted(sums.items())
+                    )
             builder.assign((array[(n * rows + top + i) * columns + left + j], s) for (i, j), s in sums.items())
             if self.symmetric and rows > height:
                 with builder.when(p.Comparison(top + height, "<=", left)):
@@ -180,7 +214,9 @@ def _by_quadrature(frame: Frame, block: Block, varying: set[Expr]) -> bool:
     points, factors = frame.points, len(set(block.terms.values()))
     tests, sides = len({test for test, _ in block.terms}), {side for tables in block.terms for _, side in tables}
     entries = len(points.placements) ** len(sides) * factors * math.prod(block.shape)
-    return not varying.isdisjoint(block.terms.values()) or factors > tests * points.count or entries > _REFERENCE_ENTRIES
+    return (
+        not varying.isdisjoint(block.terms.values()) or factors > tests * points.count or entries > _REFERENCE_ENTRIES
+    )
 
 
 def compute(frame: Frame, blocks: list[Block]) -> list[Result]:
@@ -212,5 +248,11 @@ def store_factors(frame: Frame, places: list[tuple[Expr, Array, int, int]], vary
         with frame.builder.loop("once", 1, parallel=True):
             frame.builder.assign((array[start], factor) for factor, array, start, _ in once)
     if each:
-        sweep(frame, [place[0] for place in each], lambda q, values: [
-            (array[start + q * stride], value) for (_, array, start, stride), value in zip(each, values, strict=True)])  # fmt: skip
+        sweep(
+            frame,
+            [place[0] for place in each],
+            lambda q, values: [
+                (array[start + q * stride], value)
+                for (_, array, start, stride), value in zip(each, values, strict=True)
+            ],
+        )

@@ -36,8 +36,10 @@ def applied_terms(terms: Terms, places: dict[Expr, Stashed], operand: int) -> Te
 def stashed_matrices(frame: Frame, blocks: list[Block], written: bool) -> list[Result]:
     sizes = [math.prod(block.shape) for block in blocks]
     frame.stash_size = sum(sizes)
-    return [Result(block, frame.stash(written), sum(sizes[:n]), dense_strides(block.shape))
-            for n, block in enumerate(blocks)]  # fmt: skip
+    return [
+        Result(block, frame.stash(written), sum(sizes[:n]), dense_strides(block.shape))
+        for n, block in enumerate(blocks)
+    ]
 
 
 def store_matrices(frame: Frame, results: list[Result]) -> None:

@@ -25,7 +25,9 @@ def applies(request: Request, points: Points, blocks: list[Block]) -> bool:
     if integral.kind != "cell" or points.cell.is_simplex() or integral.rule.scheme == "custom":
         return False
     tables = [table for block in blocks for key in block.terms for table, _ in key]
-    leaves = [node for node in walk(f for block in blocks for f in block.terms.values()) if isinstance(node, Interpolant)]
+    leaves = [
+        node for node in walk(f for block in blocks for f in block.terms.values()) if isinstance(node, Interpolant)
+    ]
     tables += [leaf.table for leaf in leaves if points.varies(leaf)]
     return all(table.basis.line() and not table.dual for table in tables) and all(len(b.shape) < 3 for b in blocks)
 
@@ -64,8 +66,13 @@ def _vectors(frame: Frame, blocks: list[Block]) -> list[Result]:
             for n, block in enumerate(members):
                 place = arrays[path], n * grid.size
                 stores[place] = Sum(stores.get(place, ZERO), block.terms.get(key, ZERO))
-    grid.sweep(list(stores.values()), located, lambda _, position, values: [
-        (array[start + position], value) for (array, start), value in zip(stores, values, strict=True)])  # fmt: skip
+    grid.sweep(
+        list(stores.values()),
+        located,
+        lambda _, position, values: [
+            (array[start + position], value) for (array, start), value in zip(stores, values, strict=True)
+        ],
+    )
     results = []
     for basis, members in groups.items():
         array = grid.backward(basis, outputs[basis])
@@ -94,10 +101,17 @@ def _matrix(frame: Frame, block: Block, factor_at: dict[Expr, Any]) -> Result:
 
         with builder.nest("q", [grid.count] * grid.dim) as point:
             flat, position = (sum(q * n**k for k, q in enumerate(point)) for n in (grid.count, grid.stride))
-            builder.assign((arrays[path][position], total(
-                Product(factor_at[factor](flat), trial(table, point))
-                for ((own, _), (table, _)), factor in block.terms.items() if own == test))
-                for test, path in zip(tests, paths, strict=True))  # fmt: skip
+            builder.assign(
+                (
+                    arrays[path][position],
+                    total(
+                        Product(factor_at[factor](flat), trial(table, point))
+                        for ((own, _), (table, _)), factor in block.terms.items()
+                        if own == test
+                    ),
+                )
+                for test, path in zip(tests, paths, strict=True)
+            )
         column, where = grid.backward(test_basis, arrays), grid.where(test_basis)
         with builder.loop("i", test_basis.size, parallel=True) as i:
             builder.assign([(result[i * trial_basis.size + j], column[where(i)])])

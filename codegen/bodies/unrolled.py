@@ -25,12 +25,15 @@ def size(points: Points, blocks: list[Block]) -> float:
     factors = [factor for block in blocks for factor in block.terms.values()]
     nodes = list(walk(factors))
     varying = varying_among(points, nodes)
-    count = sum(np.count_nonzero(points.values(node.table)) if isinstance(node, Interpolant) else points.count / 2
-                for node in nodes if node in varying)  # fmt: skip
+    count = sum(
+        np.count_nonzero(points.values(node.table)) if isinstance(node, Interpolant) else points.count / 2
+        for node in nodes
+        if node in varying
+    )
     for block in blocks:
         entries = sum(np.count_nonzero(table) for table in by_factor(points, block, varying).values())
         count += entries / 2 if block.symmetric else entries
-    return count
+    return float(count)
 
 
 def _two_stages(points: Points, block: Block, at: list[dict[Expr, Expr]], i: int, j: int) -> Expr:
@@ -58,8 +61,10 @@ def compute(frame: Frame, blocks: list[Block]) -> list[Result]:
         return weighted(points.values(leaf.table)[0, q], lambda i: frame.loaded(leaf.source, leaf.part, i))
 
     leaves = frame.varying_leaves(factors)
-    at = [dict(zip(factors, frame.replace(factors, {leaf: value(leaf, q) for leaf in leaves}), strict=True))
-          for q in range(points.count)]  # fmt: skip
+    at = [
+        dict(zip(factors, frame.replace(factors, {leaf: value(leaf, q) for leaf in leaves}), strict=True))
+        for q in range(points.count)
+    ]
     array = builder.array("A", sum(math.prod(block.shape) for block in blocks))
     results, stores, start = [], [], 0
     for block, mirrored in zip(blocks, symmetric, strict=True):
@@ -68,9 +73,16 @@ def compute(frame: Frame, blocks: list[Block]) -> list[Result]:
         for flat, index in enumerate(components(block.shape)):
             if mirrored and index[0] > index[1]:
                 continue
-            entry = _two_stages(points, block, at, *index) if staged else total(
-                Product(number(table[0, 0, q, flat]), at[q][factor]) for q in range(points.count)
-                for factor, table in tables.items() if q < table.shape[2] and table[0, 0, q, flat])  # fmt: skip
+            entry = (
+                _two_stages(points, block, at, *index)
+                if staged
+                else total(
+                    Product(number(table[0, 0, q, flat]), at[q][factor])
+                    for q in range(points.count)
+                    for factor, table in tables.items()
+                    if q < table.shape[2] and table[0, 0, q, flat]
+                )
+            )
             stores.append((array[start + flat], entry))
             if mirrored and index[0] < index[1]:
                 stores.append((array[start + index[1] * strides[0] + index[0]], entry))

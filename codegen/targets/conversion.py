@@ -33,8 +33,13 @@ _SPACES = {"private": lp.AddressSpace.PRIVATE, "local": lp.AddressSpace.LOCAL}
 def _place_tables(builder: Builder, language: str) -> tuple[dict[str, Any], list[Input], list[Statement]]:
     """Put small tables in the source and large ones in arguments. Teams first copy small ones to shared memory."""
     temporaries, inputs, copies = {}, [], []
-    arrays = sum(np.dtype(t.dtype).itemsize * math.prod(t.shape) for t in builder.temporaries.values() if t.space == "local")
-    embedded, shared = _EMBEDDED_BYTES, min(_SHARED_BYTES, _BLOCK_BYTES[language] - arrays) if builder.mapping == "teams" else 0
+    arrays = sum(
+        np.dtype(t.dtype).itemsize * math.prod(t.shape) for t in builder.temporaries.values() if t.space == "local"
+    )
+    embedded, shared = (
+        _EMBEDDED_BYTES,
+        min(_SHARED_BYTES, _BLOCK_BYTES[language] - arrays) if builder.mapping == "teams" else 0,
+    )
     threads, thread = builder.cells * builder.team, MEMBER * builder.cells + LANE
     for name, values in sorted(builder.tables.items(), key=lambda item: item[1].size):
         if values.nbytes <= shared and values.size > 16:
@@ -44,22 +49,38 @@ def _place_tables(builder: Builder, language: str) -> tuple[dict[str, Any], list
             loop = Loop(builder.name("copy"), -(-values.size // threads))
             flat = p.Variable(loop.name) * threads + thread
             index = tuple(flat // int(np.prod(shape[k + 1 :])) % n for k, n in enumerate(shape))
-            copies.append(Statement(p.Subscript(p.Variable(local), index), p.Subscript(p.Variable(name), (flat,)),
-                                    (loop,), (p.Comparison(flat, "<", values.size),)))  # fmt: skip
+            copies.append(
+                Statement(
+                    p.Subscript(p.Variable(local), index),
+                    p.Subscript(p.Variable(name), (flat,)),
+                    (loop,),
+                    (p.Comparison(flat, "<", values.size),),
+                )
+            )
         if values.nbytes <= embedded:
             embedded -= values.nbytes
-            temporaries[name] = lp.TemporaryVariable(name, values.dtype, values.shape, lp.AddressSpace.GLOBAL,
-                                                     initializer=values, read_only=True, order="C")  # fmt: skip
+            temporaries[name] = lp.TemporaryVariable(
+                name, values.dtype, values.shape, lp.AddressSpace.GLOBAL, initializer=values, read_only=True, order="C"
+            )
         else:
-            inputs.append(Input(name, "table", (name,), values.dtype.name, values.shape, "a table of constants", values))
+            inputs.append(
+                Input(name, "table", (name,), values.dtype.name, values.shape, "a table of constants", values)
+            )
     return temporaries, inputs, copies + [Statement(None, None, ())] * bool(copies)
 
 
 def _argument(given: Input, atomic: bool) -> Any:
     if not given.shape:
         return lp.ValueArg(given.name, np.dtype(given.dtype))
-    return lp.GlobalArg(given.name, np.dtype(given.dtype), shape=given.shape, order="C", is_input=True,
-                        is_output=given.written, for_atomic=atomic and given.role == "output")  # fmt: skip
+    return lp.GlobalArg(
+        given.name,
+        np.dtype(given.dtype),
+        shape=given.shape,
+        order="C",
+        is_input=True,
+        is_output=given.written,
+        for_atomic=atomic and given.role == "output",
+    )
 
 
 def _domain(name: str, count: Any) -> isl.BasicSet:
@@ -81,31 +102,57 @@ def to_loopy(builder: Builder, name: str, language: str) -> tuple[Any, tuple[Inp
     scratch = any(given.role in ("scratch", "stash_out") for given in inputs)
     instructions: list[Any] = []
     for n, statement in enumerate(statements):
-        shared = {"id": f"s{n}", "depends_on": frozenset([f"s{n - 1}"] if n else []), "depends_on_is_final": True,
-                  "within_inames": frozenset([*hardware, *(loop.name for loop in statement.loops)]),
-                  "within_inames_is_final": True}  # fmt: skip
+        shared = {
+            "id": f"s{n}",
+            "depends_on": frozenset([f"s{n - 1}"] if n else []),
+            "depends_on_is_final": True,
+            "within_inames": frozenset([*hardware, *(loop.name for loop in statement.loops)]),
+            "within_inames_is_final": True,
+        }
         if statement.target is None:
-            instructions.append(lp.BarrierInstruction(synchronization_kind="local",
-                                                      mem_kind="global" if scratch else "local", **shared))  # fmt: skip
+            instructions.append(
+                lp.BarrierInstruction(synchronization_kind="local", mem_kind="global" if scratch else "local", **shared)
+            )
         else:
             atomicity = (lp.AtomicUpdate(statement.target.aggregate.name),) if statement.atomic else ()
-            instructions.append(lp.Assignment(statement.target, statement.value, atomicity=atomicity,
-                                              predicates=frozenset(statement.conditions), **shared))  # fmt: skip
+            instructions.append(
+                lp.Assignment(
+                    statement.target,
+                    statement.value,
+                    atomicity=atomicity,
+                    predicates=frozenset(statement.conditions),
+                    **shared,
+                )
+            )
     loops = {loop.name: loop for statement in statements for loop in statement.loops}
     counts = {label: count for label, (count, _) in hardware.items()} | {label: x.count for label, x in loops.items()}
     inames = {label: Iname(label, frozenset(hardware[label][1:] if label in hardware else ())) for label in counts}
-    target = Target(language, builder.dtype, builder.cells if builder.mapping == "lanes" else 0,
-                    tuple(label for label, loop in loops.items() if loop.unroll))  # fmt: skip
+    target = Target(
+        language,
+        builder.dtype,
+        builder.cells if builder.mapping == "lanes" else 0,
+        tuple(label for label, loop in loops.items() if loop.unroll),
+    )
     kernel = lp.LoopKernel(
-        [_domain(*item) for item in counts.items()], instructions,
+        [_domain(*item) for item in counts.items()],
+        instructions,
         [_argument(given, any(s.atomic for s in statements)) for given in inputs],
         assumptions=isl.BasicSet("[steps] -> { : steps > 1 }" if builder.mapping == "lanes" else "{ : }"),
-        temporary_variables=temporaries, substitutions={}, inames=inames, name=name, target=target, tags=frozenset(),
+        temporary_variables=temporaries,
+        substitutions={},
+        inames=inames,
+        name=name,
+        target=target,
+        tags=frozenset(),
         index_dtype=to_loopy_type(np.int32),
         loop_priority=frozenset(tuple(loop.name for loop in s.loops) for s in statements if len(s.loops) > 1),
-        options=lp.Options(enforce_variable_access_ordered="no_check", enforce_array_bounds="no_check",
-                           insert_gbarriers=False, check_dep_resolution=False),
-    )  # fmt: skip
+        options=lp.Options(
+            enforce_variable_access_ordered="no_check",
+            enforce_array_bounds="no_check",
+            insert_gbarriers=False,
+            check_dep_resolution=False,
+        ),
+    )
     return lp.make_program(kernel).with_entrypoints(name), tuple(inputs)
 
 
@@ -129,7 +176,9 @@ def _linearise(kernel: Any) -> Any:
             items.append(EnterLoop(iname=label))
             open_loops.append(label)
         if isinstance(insn, lp.BarrierInstruction):
-            items.append(Barrier(comment="", synchronization_kind="local", mem_kind=insn.mem_kind, originating_insn_id=insn.id))
+            items.append(
+                Barrier(comment="", synchronization_kind="local", mem_kind=insn.mem_kind, originating_insn_id=insn.id)
+            )
         else:
             items.append(RunInstruction(insn_id=insn.id))
     items += [*(LeaveLoop(iname=label) for label in open_loops[::-1]), ReturnFromKernel(kernel_name=kernel.name)]
@@ -149,7 +198,9 @@ def to_source(unit: Any, in_order: bool = False) -> str:
     # No kernel calls another, and loopy would spend most of its time hashing a table of callables that holds this one.
     result = generate_code_for_a_single_kernel(kernel, constantdict(), kernel.target, True)
     preambles = dict(sorted(result.device_preambles))
-    return "\n".join(itertools.chain(preambles.values(), (str(program.ast) for program in result.device_programs))) + "\n"
+    return (
+        "\n".join(itertools.chain(preambles.values(), (str(program.ast) for program in result.device_programs))) + "\n"
+    )
 
 
 def check_interface(original: Kernel, unit: Any) -> None:

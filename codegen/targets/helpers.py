@@ -9,7 +9,9 @@ from mcfc.codegen.dialects import C_TYPES, DIALECTS
 from mcfc.expr.core import CLASSES
 from mcfc.expr.functions import MathFunction
 
-FUNCTIONS = {"pow"} | {cls.c_name for cls in CLASSES.values() if issubclass(cls, MathFunction) and hasattr(cls, "c_name")}
+FUNCTIONS = {"pow"} | {
+    cls.c_name for cls in CLASSES.values() if issubclass(cls, MathFunction) and hasattr(cls, "c_name")
+}
 
 # NaN passes through these, as it does in NumPy.
 _SMALL = {
@@ -42,14 +44,19 @@ def _atomic(language: str, dtype: str) -> str:
 def _bessel(names: list[str], target: Any, value: str) -> list[str]:
     function = DIALECTS[target.language].function
     # Inlined at each call, these take the compilers ten times as long.
-    lines = [f"#define FUNCTION {function.replace('inline', '__attribute__((noinline))')}", resources.files(__package__).joinpath("bessel.c").read_text()]
+    lines = [
+        f"#define FUNCTION {function.replace('inline', '__attribute__((noinline))')}",
+        resources.files(__package__).joinpath("bessel.c").read_text(),
+    ]
     if target.language == "cuda":
         lines.insert(0, "#pragma nv_diag_suppress 177")  # functions that this kernel does not call
     for name in names:
         scalar = name.removeprefix("mcfc_")
         call = f"({value})({', '.join(f'(real){scalar}((int)n.s0, x.s{k:x})' for k in range(target.lanes))})"
-        lines.append(f"{function} {value} {name}({value} n, {value} x) "
-                     f"{{ return {call if target.lanes > 1 else f'(real){scalar}((int)n, x)'}; }}")  # fmt: skip
+        lines.append(
+            f"{function} {value} {name}({value} n, {value} x) "
+            f"{{ return {call if target.lanes > 1 else f'(real){scalar}((int)n, x)'}; }}"
+        )
     return lines
 
 
@@ -57,11 +64,15 @@ def preamble(target: Any, called: set[str]) -> str:
     dialect, value = DIALECTS[target.language], "realv" if target.lanes > 1 else "real"
     lines = [dialect.types(target.dtype).rstrip()]
     if target.lanes > 1:
-        lines += [f"typedef {C_TYPES[target.dtype]}{target.lanes} realv;",
-                  f"typedef {'long' if target.dtype == 'float64' else 'int'}{target.lanes} mask;"]  # fmt: skip
+        lines += [
+            f"typedef {C_TYPES[target.dtype]}{target.lanes} realv;",
+            f"typedef {'long' if target.dtype == 'float64' else 'int'}{target.lanes} mask;",
+        ]
     else:
         lines.append("typedef bool mask;")
-    lines.append(f"#define MCFC_INFINITY ((real){'INFINITY' if target.language == 'opencl' else '__int_as_float(0x7f800000)'})")
+    lines.append(
+        f"#define MCFC_INFINITY ((real){'INFINITY' if target.language == 'opencl' else '__int_as_float(0x7f800000)'})"
+    )
     lines += [text.format(f=dialect.function, t=value) for name, text in _SMALL.items() if name in called]
     if "mcfc_atomic_add" in called:
         lines.append(_atomic(target.language, target.dtype))

@@ -66,7 +66,10 @@ class Printer:
             return literal(expr), _UNARY if expr < 0 else _ATOM
         if isinstance(expr, GroupHardwareAxisIndex | LocalHardwareAxisIndex):
             dialect = DIALECTS[self.target.language]
-            return f"(int){dialect.group if isinstance(expr, GroupHardwareAxisIndex) else dialect.thread[expr.axis]}", _UNARY
+            return (
+                f"(int){dialect.group if isinstance(expr, GroupHardwareAxisIndex) else dialect.thread[expr.axis]}",
+                _UNARY,
+            )
         return getattr(self, expr.mapper_method.removeprefix("map"))(expr)
 
     def _variable(self, expr: Any) -> Code:
@@ -108,7 +111,8 @@ class Printer:
         if not self.vector or variable.dtype.numpy_dtype.kind != "f":
             return f"{name}[{self._flat(variable, index)}]", _ATOM
         lanes = [f"{name}[{self._flat(variable, index)}]"]
-        for self._lane in range(1, self.target.lanes):
+        for lane in range(1, self.target.lanes):
+            self._lane = lane
             lanes.append(f"{name}[{self._flat(variable, index)}]")
             if lanes[0] == lanes[1]:
                 break
@@ -117,7 +121,11 @@ class Printer:
 
     def _sum(self, expr: Any) -> Code:
         first, *rest = [term for term in expr.children if not (isinstance(term, int) and term == 0)] or [0]
-        if len(rest) == 1 and not isinstance(first, p.Sum) and (isinstance(rest[0], p.Sum) or _negated(first) is not None):
+        if (
+            len(rest) == 1
+            and not isinstance(first, p.Sum)
+            and (isinstance(rest[0], p.Sum) or _negated(first) is not None)
+        ):
             first, rest = rest[0], [first]
         text = self._at(first, _SUM)
         for term in rest:

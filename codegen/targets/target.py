@@ -96,7 +96,9 @@ class _Builder(CFamilyASTBuilder):
                 entries = [literal(value) for value in table.initializer.ravel()]
                 width = max(1, 100 // max(map(len, entries)))
                 rows = ",\n  ".join(", ".join(entries[n : n + width]) for n in range(0, len(entries), width))
-                lines.append(f"{self.dialect.constant} {self.target.type_of(table)} {name}[{len(entries)}] = {{\n  {rows}}};")
+                lines.append(
+                    f"{self.dialect.constant} {self.target.type_of(table)} {name}[{len(entries)}] = {{\n  {rows}}};"
+                )
         body = body if isinstance(body, cgen.Block) else cgen.Block([body])
         return cgen.Collection([*map(cgen.Line, lines), cgen.Line(), declaration, body])
 
@@ -118,7 +120,9 @@ class _Builder(CFamilyASTBuilder):
         printer = Printer(state, self.target.lanes > 1 and "lane" in instruction.within_inames)
         return cgen.Statement(printer.assignment(instruction))
 
-    def emit_sequential_loop(self, state: Any, name: str, dtype: Any, low: Any, high: Any, body: Any, hints: Any) -> Any:
+    def emit_sequential_loop(
+        self, state: Any, name: str, dtype: Any, low: Any, high: Any, body: Any, hints: Any
+    ) -> Any:
         if name == "lane" and self.target.lanes > 1:
             return body
         printer = Printer(state)

@@ -22,8 +22,10 @@ def describe_arguments(arguments: Any) -> str:
 
 
 def _nonlinear(arguments: Any, how: str) -> FormError:
-    return FormError(f"the form is not linear in {describe_arguments(arguments)}, which {how}; "
-                     "the unknown of a nonlinear problem is a Coefficient")  # fmt: skip
+    return FormError(
+        f"the form is not linear in {describe_arguments(arguments)}, which {how}; "
+        "the unknown of a nonlinear problem is a Coefficient"
+    )
 
 
 def _split(node: Expr, *parts: Parts) -> Parts:
@@ -49,8 +51,10 @@ def _split(node: Expr, *parts: Parts) -> Parts:
             raise _nonlinear(operands[1].depends, "is in a denominator")
         return {key: quotient(part, operands[1]) for key, part in parts[0].items()}
     if isinstance(node, Conditional):
-        return {key: Conditional(operands[0], parts[1].get(key, ZERO), parts[2].get(key, ZERO))
-                for key in parts[1] | parts[2]}  # fmt: skip
+        return {
+            key: Conditional(operands[0], parts[1].get(key, ZERO), parts[2].get(key, ZERO))
+            for key in parts[1] | parts[2]
+        }
     raise _nonlinear(node.depends, f"is inside {getattr(node, 'name', node.handler_name)}")
 
 

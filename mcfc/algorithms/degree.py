@@ -65,7 +65,11 @@ def is_polynomial(scalar: Expr, domain: Mesh, degree: int) -> bool:
             return isinstance(node, Component) and _of_component(node, domain) > 0, True
         varies = any(varying for varying, _ in operands)
         exponent = value_of(node.ufl_operands[1]) if isinstance(node, Power) else None
-        keeps = isinstance(node, Sum | Product) or (isinstance(exponent, int) and exponent >= 0) or (isinstance(node, Division) and not operands[1][0])
+        keeps = (
+            isinstance(node, Sum | Product)
+            or (isinstance(exponent, int) and exponent >= 0)
+            or (isinstance(node, Division) and not operands[1][0])
+        )
         return varies, not varies or (keeps and all(polynomial for _, polynomial in operands))
 
     return fold(scalar, rule)[1] and estimate_degree(scalar, domain) <= degree

@@ -52,6 +52,7 @@ def _rule(node: Any, *tangents: Expr) -> Expr:
         numerator = Sum(tangents[0], _times(lambda: negated(node), tangents[1]))
         return _chain(lambda t: quotient(t, b), numerator)
     if isinstance(node, Power):
+
         def by_base() -> Expr:
             slope = Product(b, Power(a, Sum(b, MINUS_ONE)))
             return slope if is_literal(b) else Conditional(eq(b, 0), ZERO, slope)

@@ -36,8 +36,10 @@ def build_graph(source: Any) -> tuple[list[Expr], list[tuple[int, int]]]:
 
 def flatten(expr: Expr) -> list[tuple[Any, ...]]:
     graph = Graph(expr)
-    return [(type(node).__name__, operands, node.data, None if operands else given_name(node))
-            for node, operands in zip(graph.vertices, graph.operands, strict=True)]  # fmt: skip
+    return [
+        (type(node).__name__, operands, node.data, None if operands else given_name(node))
+        for node, operands in zip(graph.vertices, graph.operands, strict=True)
+    ]
 
 
 def rebuild(rows: list[tuple[Any, ...]]) -> Expr:
@@ -66,5 +68,7 @@ def to_dot(forms: Mapping[str, Any]) -> str:
             lines.append(f"  f{f}_{n} [label={_quoted(label)}, shape={shape}];")
         lines += [f"  f{f}_{i} -> f{f}_{j};" for i, j in graph.edges]
         for integral in form.integrals():
-            lines.append(f"  f{f} -> f{f}_{graph.position[integral.integrand()]} [label={_quoted(str(integral.measure))}];")
+            lines.append(
+                f"  f{f} -> f{f}_{graph.position[integral.integrand()]} [label={_quoted(str(integral.measure))}];"
+            )
     return "\n".join([*lines, "}", ""])

@@ -67,8 +67,10 @@ def share_kernels(members: list[tuple[Any, Expr]]) -> list[tuple[Expr, tuple[Reg
     result = []
     for rows, group in alike.items():
         varying: dict[tuple[Expr, ...], int] = {}
-        shared = [column[0] if len(set(column)) == 1 else Parameter(varying.setdefault(column, len(varying)))
-                  for column in zip(*(fillers for _, fillers in group), strict=True)]  # fmt: skip
+        shared = [
+            column[0] if len(set(column)) == 1 else Parameter(varying.setdefault(column, len(varying)))
+            for column in zip(*(fillers for _, fillers in group), strict=True)
+        ]
         regions = tuple(Region(tags, tuple(column[n] for column in varying)) for n, (tags, _) in enumerate(group))
         result.append((_fill(rows, shared), regions))
     return result

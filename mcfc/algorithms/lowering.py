@@ -50,8 +50,10 @@ class Lowering:
         if not node.free:
             return {(): Components(node.ufl_shape, self._entry(node, {}))}
         free = node.free_indices()
-        return {values: Components(node.ufl_shape, self._entry(node, dict(zip(free, values, strict=True))))
-                for values in components(node.ufl_index_dimensions)}  # fmt: skip
+        return {
+            values: Components(node.ufl_shape, self._entry(node, dict(zip(free, values, strict=True))))
+            for values in components(node.ufl_index_dimensions)
+        }
 
     def _at(self, node: Expr, binding: Binding) -> Components:
         return self._lowered[node][tuple(binding[index] for index, _ in node.free) if node.free else ()]

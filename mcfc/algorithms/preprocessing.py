@@ -109,8 +109,10 @@ def checked_integrands(form: Form, affine: bool = False) -> list[tuple[Integral,
             scalar = lower(integral.expr)[()]
             for found in split_by_arguments(scalar):
                 if found != arguments:
-                    raise FormError(f"mixed arities: the form has {describe_arguments(arguments)}, but a term has "
-                                    f"{describe_arguments(found)}; lhs and rhs split such a form")  # fmt: skip
+                    raise FormError(
+                        f"mixed arities: the form has {describe_arguments(arguments)}, but a term has "
+                        f"{describe_arguments(found)}; lhs and rhs split such a form"
+                    )
             kind = integral.measure.kind
             result.append((integral, settle(scalar, kind, affine, caches[kind])))
         except MCFCError as error:
@@ -121,34 +123,46 @@ def checked_integrands(form: Form, affine: bool = False) -> list[tuple[Integral,
 def _fixed_rule(integral: Integral, scalar: Expr) -> Rule:
     """Return the rule of the measure, or that of the integrand's Quadrature elements."""
     rule = integral.measure.rule
-    fixed = {Rule(part.degree(), scheme_named(part.quadrature_scheme()))
-             for leaf in components_in(scalar) if isinstance(leaf.terminal, FormArgument)
-             for part in leaf.terminal.ufl_element().primitives(leaf.flat_index) if part.family() == "Quadrature"}  # fmt: skip
+    fixed = {
+        Rule(part.degree(), scheme_named(part.quadrature_scheme()))
+        for leaf in components_in(scalar)
+        if isinstance(leaf.terminal, FormArgument)
+        for part in leaf.terminal.ufl_element().primitives(leaf.flat_index)
+        if part.family() == "Quadrature"
+    }
     if fixed and integral.measure.kind != "cell":
         raise FormError(f"{integral.location}: Quadrature elements have values inside cells only: use dx")
     if len(fixed) > 1 or (fixed and rule != Rule() and rule not in fixed):
         degrees = sorted(f"{r.scheme} of degree {r.degree}" for r in (fixed | {rule}) - {Rule()})
-        raise FormError(f"{integral.location}: a Quadrature element fixes the rule, but there are {' and '.join(degrees)}")
+        raise FormError(
+            f"{integral.location}: a Quadrature element fixes the rule, but there are {' and '.join(degrees)}"
+        )
     return fixed.pop() if fixed else rule
 
 
 def _complete(rule: Rule, scalar: Expr, kind: str, domain: Mesh) -> Rule:
     dimension, cell = dimension_of(kind, domain), domain.cell
     if rule.scheme == "custom" and dimension and len(rule.points[0]) != dimension:
-        raise FormError(f"a custom rule for {SYMBOLS[kind]} on a {cell.name} needs points with {dimension} "
-                        f"coordinates, not {len(rule.points[0])}")  # fmt: skip
+        raise FormError(
+            f"a custom rule for {SYMBOLS[kind]} on a {cell.name} needs points with {dimension} "
+            f"coordinates, not {len(rule.points[0])}"
+        )
     if not dimension:
         return Rule(0)
     if rule.degree is not None:
         if rule.degree > limits.QUADRATURE_DEGREE[dimension]:
-            raise UnsupportedError(f"quadrature degree {rule.degree} is past the limit of "
-                                   f"{limits.QUADRATURE_DEGREE[dimension]} in {dimension}D")  # fmt: skip
+            raise UnsupportedError(
+                f"quadrature degree {rule.degree} is past the limit of "
+                f"{limits.QUADRATURE_DEGREE[dimension]} in {dimension}D"
+            )
         return rule
     jacobian = dimension * (domain.degree - 1) if cell.is_simplex() else dimension * domain.degree - 1
     degree, limit = estimate_degree(scalar, domain) + jacobian, limits.ESTIMATED_DEGREE[dimension]
     if degree > limit:
-        warn(f"the estimated quadrature degree is {degree}; using {limit}, which is slow and may be inexact. "
-             f"Choose a degree with {SYMBOLS[kind]}(degree=...)")  # fmt: skip
+        warn(
+            f"the estimated quadrature degree is {degree}; using {limit}, which is slow and may be inexact. "
+            f"Choose a degree with {SYMBOLS[kind]}(degree=...)"
+        )
     return dataclasses.replace(rule, degree=min(degree, limit))
 
 

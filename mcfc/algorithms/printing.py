@@ -61,7 +61,9 @@ def _terminal(node: Any, tex: bool) -> str:
     elif isinstance(node, GeometricQuantity):
         name = node.symbol
     else:
-        name = {"Zero": "0", "Identity": "I", "PermutationSymbol": "epsilon"}.get(type(node).__name__, node.handler_name)
+        name = {"Zero": "0", "Identity": "I", "PermutationSymbol": "epsilon"}.get(
+            type(node).__name__, node.handler_name
+        )
     return latex_name(name) if tex else name
 
 

@@ -16,8 +16,12 @@ class Component(Terminal):
     __slots__ = ()
 
     def __new__(cls, terminal: Expr, index: Shape = (), derivatives: Shape = (), side: str = "") -> Component:
-        return cls._node(data=(terminal, index, derivatives, side), domain=terminal.domain, depends=terminal.depends,
-                         kind=f"{terminal.order} {index} {derivatives} {side}")  # fmt: skip
+        return cls._node(
+            data=(terminal, index, derivatives, side),
+            domain=terminal.domain,
+            depends=terminal.depends,
+            kind=f"{terminal.order} {index} {derivatives} {side}",
+        )
 
     @property
     def terminal(self) -> Any:

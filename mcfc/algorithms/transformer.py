@@ -19,8 +19,10 @@ class MultiFunction:
             method = getattr(self, vars(base)["handler_name"], None)
             if callable(method):
                 return method
-        raise FormError(f"{type(self).__name__} has no handler for {type(node).__name__}; "
-                        f"define {node.handler_name}, or operator, terminal or expr")  # fmt: skip
+        raise FormError(
+            f"{type(self).__name__} has no handler for {type(node).__name__}; "
+            f"define {node.handler_name}, or operator, terminal or expr"
+        )
 
     def __call__(self, node: Expr, *arguments: Any) -> Any:
         return self.handler(node)(node, *arguments)

@@ -32,7 +32,9 @@ def walk(
                 yield node
 
 
-def fold(root: Any, rule: Callable[..., Any], cache: dict[Any, Any] | None = None, children: Children = _operands) -> Any:
+def fold(
+    root: Any, rule: Callable[..., Any], cache: dict[Any, Any] | None = None, children: Children = _operands
+) -> Any:
     """Return `rule(root, *results of its children)`, with the rule applied once per node."""
     results = {} if cache is None else cache
     if root not in results:

@@ -110,9 +110,14 @@ class FiniteElement(FiniteElementBase):
     variant: str | None
 
     def __init__(
-        self, family: str, cell: Any = None, degree: int | None = None, quad_scheme: str | None = None,
-        form_degree: int | None = None, variant: str | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        family: str,
+        cell: Any = None,
+        degree: int | None = None,
+        quad_scheme: str | None = None,
+        form_degree: int | None = None,
+        variant: str | None = None,
+    ) -> None:
         cell = as_cell(cell)
         if isinstance(quad_scheme, Integral) and form_degree is None:  # later UFL has the two the other way round
             quad_scheme, form_degree = None, int(quad_scheme)
@@ -123,11 +128,20 @@ class FiniteElement(FiniteElementBase):
         if variant not in (None, "gll", "spectral", "equispaced"):
             raise FormError(f"unknown element variant {variant!r}; the variants are 'gll' and 'equispaced'")
         row, degree = find_family(family, cell, int(degree), form_degree)
-        options = {"quad_scheme": None if quad_scheme == "default" else quad_scheme,
-                   "variant": variant if variant == "equispaced" else None}  # fmt: skip
+        options = {
+            "quad_scheme": None if quad_scheme == "default" else quad_scheme,
+            "variant": variant if variant == "equispaced" else None,
+        }
         extra = "".join(f", {name}={value!r}" for name, value in options.items() if value)
-        self._define(f"FiniteElement({row.name!r}, {cell}, {degree}{extra})", row.name, cell, degree,
-                     (cell.gdim,) * row.rank, _scheme=options["quad_scheme"], variant=options["variant"])  # fmt: skip
+        self._define(
+            f"FiniteElement({row.name!r}, {cell}, {degree}{extra})",
+            row.name,
+            cell,
+            degree,
+            (cell.gdim,) * row.rank,
+            _scheme=options["quad_scheme"],
+            variant=options["variant"],
+        )
 
     def mapping(self) -> str:
         return FAMILIES[self._family].mapping
@@ -162,9 +176,15 @@ class MixedElement(FiniteElementBase):
 
     def __init__(self, *elements: Any) -> None:
         parts = _gather("MixedElement", elements)
-        self._define(f"MixedElement({', '.join(map(repr, parts))})", "Mixed", parts[0].cell(),
-                     max(part.degree() for part in parts), (sum(part.value_size() for part in parts),),
-                     _parts=parts, _scheme=parts[0]._scheme)  # fmt: skip
+        self._define(
+            f"MixedElement({', '.join(map(repr, parts))})",
+            "Mixed",
+            parts[0].cell(),
+            max(part.degree() for part in parts),
+            (sum(part.value_size() for part in parts),),
+            _parts=parts,
+            _scheme=parts[0]._scheme,
+        )
 
     def sub_elements(self) -> list[FiniteElementBase]:
         return list(self._parts)
@@ -190,9 +210,15 @@ class TensorElement(MixedElement):
     copies: tuple[int, ...]
 
     def __init__(
-        self, family: Any, cell: Any = None, degree: int | None = None, shape: Shape | None = None,
-        symmetry: bool | Mapping[Shape, Shape] | None = None, quad_scheme: str | None = None, **options: Any,
-    ) -> None:  # fmt: skip
+        self,
+        family: Any,
+        cell: Any = None,
+        degree: int | None = None,
+        shape: Shape | None = None,
+        symmetry: bool | Mapping[Shape, Shape] | None = None,
+        quad_scheme: str | None = None,
+        **options: Any,
+    ) -> None:
         base = family
         if not isinstance(base, FiniteElementBase):
             base = FiniteElement(family, cell, degree, quad_scheme, **options)
@@ -202,9 +228,19 @@ class TensorElement(MixedElement):
         text = f"TensorElement({base}, shape={shape}{f', symmetry={equal}' if equal else ''})"
         if len(shape) == 1 and not equal:
             text = f"VectorElement({base}, dim={shape[0]})"
-        self._define(text, base.family(), base.cell(), base.degree(), shape + base.value_shape(), base=base,
-                     block_shape=shape, copies=tuple(stored[equal.get(c, c)] for c in components(shape)),
-                     _parts=(base,) * len(stored), _scheme=base._scheme, _equal=equal)  # fmt: skip
+        self._define(
+            text,
+            base.family(),
+            base.cell(),
+            base.degree(),
+            shape + base.value_shape(),
+            base=base,
+            block_shape=shape,
+            copies=tuple(stored[equal.get(c, c)] for c in components(shape)),
+            _parts=(base,) * len(stored),
+            _scheme=base._scheme,
+            _equal=equal,
+        )
 
     def symmetry(self) -> dict[Shape, Shape]:
         return dict(vars(self)["_equal"])
@@ -242,9 +278,14 @@ class VectorElement(TensorElement):
     """`dim` copies of one element; by default as many as there are coordinates."""
 
     def __init__(
-        self, family: Any, cell: Any = None, degree: int | None = None, dim: int | None = None,
-        quad_scheme: str | None = None, **options: Any,
-    ) -> None:  # fmt: skip
+        self,
+        family: Any,
+        cell: Any = None,
+        degree: int | None = None,
+        dim: int | None = None,
+        quad_scheme: str | None = None,
+        **options: Any,
+    ) -> None:
         if isinstance(family, FiniteElementBase):
             cell, dim = family.cell(), cell if isinstance(cell, int) else dim
         shape = (as_cell(cell).gdim if dim is None else dim,)
@@ -259,8 +300,14 @@ class EnrichedElement(FiniteElementBase):
         for part in parts:
             if part.value_shape() != parts[0].value_shape():
                 raise FormError(f"EnrichedElement: shapes {parts[0].value_shape()} and {part.value_shape()} differ")
-        self._define(f"EnrichedElement({', '.join(map(repr, parts))})", "EnrichedElement", parts[0].cell(),
-                     max(part.degree() for part in parts), parts[0].value_shape(), _parts=parts)  # fmt: skip
+        self._define(
+            f"EnrichedElement({', '.join(map(repr, parts))})",
+            "EnrichedElement",
+            parts[0].cell(),
+            max(part.degree() for part in parts),
+            parts[0].value_shape(),
+            _parts=parts,
+        )
 
     def summands(self) -> tuple[FiniteElementBase, ...]:
         return self._parts
@@ -283,11 +330,20 @@ class RestrictedElement(FiniteElementBase):
             domain = Cell(domain)
         top = domain.tdim if isinstance(domain, Cell) else highest.get(domain) if isinstance(domain, str) else None
         if top is None or top > tdim:
-            raise FormError(f"cannot restrict an element on a {element.cell().name} to {domain!r}; "
-                            f"use a cell or one of {', '.join(highest)}")  # fmt: skip
-        self._define(f"RestrictedElement({element}, {domain!r})", "RestrictedElement", element.cell(), element.degree(),
-                     element.value_shape(), _parts=(element,), _domain=domain,
-                     dimensions=(tdim,) if domain == "interior" else tuple(range(top + 1)))  # fmt: skip
+            raise FormError(
+                f"cannot restrict an element on a {element.cell().name} to {domain!r}; "
+                f"use a cell or one of {', '.join(highest)}"
+            )
+        self._define(
+            f"RestrictedElement({element}, {domain!r})",
+            "RestrictedElement",
+            element.cell(),
+            element.degree(),
+            element.value_shape(),
+            _parts=(element,),
+            _domain=domain,
+            dimensions=(tdim,) if domain == "interior" else tuple(range(top + 1)),
+        )
 
     def sub_element(self) -> FiniteElementBase:
         return self._parts[0]

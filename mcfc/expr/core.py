@@ -80,17 +80,27 @@ class Expr:
 
     @classmethod
     def _node(
-        cls, operands: tuple[Expr, ...] = (), shape: Shape = (), free: Free = (), *, data: tuple[Any, ...] = (),
-        domain: Mesh | None = None, flags: int | None = None, depends: frozenset[Any] = frozenset(), kind: str = "",
-    ) -> Self:  # fmt: skip
+        cls,
+        operands: tuple[Expr, ...] = (),
+        shape: Shape = (),
+        free: Free = (),
+        *,
+        data: tuple[Any, ...] = (),
+        domain: Mesh | None = None,
+        flags: int | None = None,
+        depends: frozenset[Any] = frozenset(),
+        kind: str = "",
+    ) -> Self:
         """Return the one node of this class with these operands and data. `kind` is what `order` sees of the data."""
         key = (cls, operands, data)
         node = _nodes.get(key)
         if node is not None:
             return node
         if (shape or free) and math.prod(shape) * math.prod(n for _, n in free) > limits.COMPONENTS:
-            raise UnsupportedError(f"an expression of shape {shape} with index ranges {[n for _, n in free]} "
-                                   f"is past the limit of {limits.COMPONENTS} components")  # fmt: skip
+            raise UnsupportedError(
+                f"an expression of shape {shape} with index ranges {[n for _, n in free]} "
+                f"is past the limit of {limits.COMPONENTS} components"
+            )
         inherited, order = 0, [cls._seed, zlib.crc32(kind.encode()) if kind else 0]
         for operand in operands:
             inherited |= operand.flags

@@ -57,14 +57,27 @@ def _curl(index: Shape, partial: Partial, shape: Shape, dim: int) -> Expr:
 
 grad = Grad = _row("Grad", "grad", lambda s, d: (*s, d), "", lambda n, partial, s, d: partial(n[:-1], n[-1]))
 nabla_grad = _row("NablaGrad", "nabla_grad", lambda s, d: (d, *s), "", lambda n, partial, s, d: partial(n[1:], n[0]))
-div = _row("Div", "div", lambda s, d: s[:-1] if s[-1:] == (d,) or (not s and d == 1) else None,
-           "the last axis must have one component per coordinate",
-           lambda n, partial, s, d: sum((partial((*n, k)[: len(s)], k) for k in range(d)), ZERO))  # fmt: skip
-nabla_div = _row("NablaDiv", "nabla_div", lambda s, d: s[1:] if s[:1] == (d,) else None,
-                 "the first axis must have one component per coordinate",
-                 lambda n, partial, s, d: sum((partial((k, *n), k) for k in range(d)), ZERO))  # fmt: skip
-curl = _row("Curl", "curl", lambda s, d: {((), 2): (2,), ((2,), 2): (), ((3,), 3): (3,)}.get((s, d)),
-            "expected a scalar or a 2-vector in 2D, or a 3-vector in 3D", _curl)  # fmt: skip
+div = _row(
+    "Div",
+    "div",
+    lambda s, d: s[:-1] if s[-1:] == (d,) or (not s and d == 1) else None,
+    "the last axis must have one component per coordinate",
+    lambda n, partial, s, d: sum((partial((*n, k)[: len(s)], k) for k in range(d)), ZERO),
+)
+nabla_div = _row(
+    "NablaDiv",
+    "nabla_div",
+    lambda s, d: s[1:] if s[:1] == (d,) else None,
+    "the first axis must have one component per coordinate",
+    lambda n, partial, s, d: sum((partial((k, *n), k) for k in range(d)), ZERO),
+)
+curl = _row(
+    "Curl",
+    "curl",
+    lambda s, d: {((), 2): (2,), ((2,), 2): (), ((3,), 3): (3,)}.get((s, d)),
+    "expected a scalar or a 2-vector in 2D, or a 3-vector in 3D",
+    _curl,
+)
 
 
 def Dx(f: Any, *indices: Any) -> Expr:

@@ -103,7 +103,9 @@ class Constant(Coefficient):
             raise FormError(f"Constant takes a cell, not the value {domain!r}; give the value at assembly")
         domain = as_domain(domain)
         element: FiniteElementBase = FiniteElement("Real", domain.cell, 0)
-        return super().__new__(cls, FunctionSpace(domain, TensorElement(element, shape=shape) if shape else element), name)
+        return super().__new__(
+            cls, FunctionSpace(domain, TensorElement(element, shape=shape) if shape else element), name
+        )
 
 
 def VectorConstant(domain: Any, dim: int | None = None, name: str | None = None) -> Constant:

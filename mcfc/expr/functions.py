@@ -63,11 +63,17 @@ def _row(title: str, name: str, evaluate: Any, c_name: str, partials: Any, base:
 
 def _bessel(letter: str, scipy_name: str, below: float, above: float) -> Any:
     def partials(order: Expr, x: Expr) -> tuple[Expr, ...]:
-        return ZERO, below * function(order - 1, x) + above * function(order + 1, x)
+        return ZERO, number(below) * kind(order - 1, x) + number(above) * kind(order + 1, x)
 
-    function = _row(f"Bessel{letter}", f"bessel_{letter}", _special(scipy_name), f"mcfc_bessel_{letter.lower()}",
-                    partials, BesselFunction)  # fmt: skip
-    return function
+    kind: Any = _row(
+        f"Bessel{letter}",
+        f"bessel_{letter}",
+        _special(scipy_name),
+        f"mcfc_bessel_{letter.lower()}",
+        partials,
+        BesselFunction,
+    )
+    return kind
 
 
 sqrt: Any = _row("Sqrt", "sqrt", np.sqrt, "sqrt", lambda x: (0.5 / sqrt(x),))

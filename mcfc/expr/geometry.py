@@ -20,7 +20,9 @@ class GeometricQuantity(Terminal):
         domain = as_domain(domain)
         cell, name = domain.cell, cls.__name__
         if name == "CellNormal" and cell.gdim != cell.tdim + 1:
-            raise FormError(f"CellNormal needs a curve in 2D or a surface in 3D, such as Cell('triangle', 3), not {cell}")
+            raise FormError(
+                f"CellNormal needs a curve in 2D or a surface in 3D, such as Cell('triangle', 3), not {cell}"
+            )
         if name == "Circumradius" and not cell.is_simplex():
             raise FormError(f"a {cell.name} has no Circumradius; use CellDiameter")
         if "FacetEdge" in name and cell.tdim < 2:

@@ -100,7 +100,9 @@ class ComponentTensor(Operator):
         if scalar.ufl_shape:
             raise FormError(f"as_tensor: with indices it takes a scalar, found shape {scalar.ufl_shape}")
         if len(set(multi.data)) != len(multi.data) or not all(index in ranges for index in multi.data):
-            raise FormError(f"as_tensor: ({multi}) must be distinct, and among the free indices {describe_free(scalar)}")
+            raise FormError(
+                f"as_tensor: ({multi}) must be distinct, and among the free indices {describe_free(scalar)}"
+            )
         shape = tuple(ranges.pop(index) for index in multi.data)
         if isinstance(scalar, Zero):
             return zero_like((scalar,), shape, tuple(ranges.items()))

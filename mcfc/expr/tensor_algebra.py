@@ -104,18 +104,34 @@ def _square_to_scalar(shape: Shape) -> Shape | None:
 
 
 _NOT_SQUARE = "is not that of a square matrix"
-Inner = _row("Inner", "inner", lambda a, b: () if a == b else None, "differ; did you mean dot?",
-             lambda _, a, b: _sum(a[n] * b[n] for n in a))  # fmt: skip
-Dot = _row("Dot", "dot", lambda a, b: a[:-1] + b[1:] if a and b and a[-1] == b[0] else None,
-           "do not fit: the last axis of one must match the first axis of the other", _dot)  # fmt: skip
+Inner = _row(
+    "Inner",
+    "inner",
+    lambda a, b: () if a == b else None,
+    "differ; did you mean dot?",
+    lambda _, a, b: _sum(a[n] * b[n] for n in a),
+)
+Dot = _row(
+    "Dot",
+    "dot",
+    lambda a, b: a[:-1] + b[1:] if a and b and a[-1] == b[0] else None,
+    "do not fit: the last axis of one must match the first axis of the other",
+    _dot,
+)
 Outer = _row("Outer", "outer", lambda a, b: a + b, "", lambda n, a, b: a[n[: len(a.shape)]] * b[n[len(a.shape) :]])
 Cross = _row("Cross", "cross", lambda a, b: a if a == b == (3,) else None, "must both be (3,)", _cross)
-Transposed = _row("Transposed", "transpose", lambda a: a[::-1] if len(a) == 2 else None, "is not that of a matrix",
-                  lambda n, a: a[n[::-1]])  # fmt: skip
+Transposed = _row(
+    "Transposed",
+    "transpose",
+    lambda a: a[::-1] if len(a) == 2 else None,
+    "is not that of a matrix",
+    lambda n, a: a[n[::-1]],
+)
 Sym = _row("Sym", "sym", _square, _NOT_SQUARE, lambda n, a: a[n] if n[0] == n[1] else 0.5 * (a[n] + a[n[::-1]]))
 Skew = _row("Skew", "skew", _square, _NOT_SQUARE, lambda n, a: ZERO if n[0] == n[1] else 0.5 * (a[n] - a[n[::-1]]))
-Deviatoric = _row("Deviatoric", "dev", _square, _NOT_SQUARE,
-                  lambda n, a: a[n] - _trace(a) / a.shape[0] if n[0] == n[1] else a[n])  # fmt: skip
+Deviatoric = _row(
+    "Deviatoric", "dev", _square, _NOT_SQUARE, lambda n, a: a[n] - _trace(a) / a.shape[0] if n[0] == n[1] else a[n]
+)
 Trace = _row("Trace", "tr", _square_to_scalar, _NOT_SQUARE, lambda _, a: _trace(a))
 Determinant = _row("Determinant", "det", _square_to_scalar, _NOT_SQUARE, lambda _, a: determinant(a))
 Cofactor = _row("Cofactor", "cofac", _square, _NOT_SQUARE, cofactor)

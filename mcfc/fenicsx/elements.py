@@ -13,9 +13,19 @@ from mcfc.elements.classes import FiniteElement, FiniteElementBase, FunctionSpac
 from mcfc.errors import FormError, UnsupportedError
 
 # For each family of Basix, our names of its continuous and its discontinuous form.
-_FAMILIES = {"P": ("P", "DG"), "RT": ("RT", "DRT"), "BDM": ("BDM", ""), "N1E": ("N1curl", ""), "N2E": ("N2curl", ""),
-             "CR": ("CR", ""), "bubble": ("Bubble", ""), "Regge": ("Regge", ""), "HHJ": ("HHJ", ""),
-             "serendipity": ("S", ""), "DPC": ("DPC", "DPC")}
+_FAMILIES = {
+    "P": ("P", "DG"),
+    "RT": ("RT", "DRT"),
+    "BDM": ("BDM", ""),
+    "N1E": ("N1curl", ""),
+    "N2E": ("N2curl", ""),
+    "CR": ("CR", ""),
+    "bubble": ("Bubble", ""),
+    "Regge": ("Regge", ""),
+    "HHJ": ("HHJ", ""),
+    "serendipity": ("S", ""),
+    "DPC": ("DPC", "DPC"),
+}
 
 
 def _quadrature(element: Any, cell: Cell) -> FiniteElement:
@@ -36,15 +46,20 @@ def _enriched(element: Any, cell: Cell) -> FiniteElementBase:
     if theirs.map_type != basix.MapType.identity or len(theirs.value_shape) > 1 or not 0 < low < high:
         raise refusal
     try:
-        parts = [basix.create_element(basix.ElementFamily.P, theirs.cell_type, low, basix.LagrangeVariant.gll_warped),
-                 basix.create_element(basix.ElementFamily.bubble, theirs.cell_type, high)]
+        parts = [
+            basix.create_element(basix.ElementFamily.P, theirs.cell_type, low, basix.LagrangeVariant.gll_warped),
+            basix.create_element(basix.ElementFamily.bubble, theirs.cell_type, high),
+        ]
     except RuntimeError:
         raise refusal from None
     points = basix.create_lattice(theirs.cell_type, high + 1, basix.LatticeType.equispaced, True)
     span, values = np.hstack([part.tabulate(0, points)[0, :, :, 0] for part in parts]), theirs.tabulate(0, points)[0]
     values = values.reshape(len(points), -1)
-    if (theirs.dim != span.shape[1] * theirs.value_size or not theirs.entity_dofs[0][0]
-            or not np.allclose(span @ np.linalg.lstsq(span, values, rcond=None)[0], values)):
+    if (
+        theirs.dim != span.shape[1] * theirs.value_size
+        or not theirs.entity_dofs[0][0]
+        or not np.allclose(span @ np.linalg.lstsq(span, values, rcond=None)[0], values)
+    ):
         raise refusal
     scalar = FiniteElement("P", cell, low) + FiniteElement("Bubble", cell, high)
     return TensorElement(scalar, shape=tuple(theirs.value_shape)) if theirs.value_shape else scalar
@@ -54,12 +69,17 @@ def translate_element(element: Any, cell: Cell) -> FiniteElementBase:
     if not hasattr(element, "cell_type"):
         raise UnsupportedError(f"expected an element from basix.ufl, not {type(element).__name__}")
     if element.cell_type.name != cell.name:
-        raise UnsupportedError(f"an element on a {element.cell_type.name} in a mesh of {cell.name} cells is not supported")
+        raise UnsupportedError(
+            f"an element on a {element.cell_type.name} in a mesh of {cell.name} cells is not supported"
+        )
     if element.is_mixed:
         return MixedElement([translate_element(part, cell) for part in element.sub_elements])
     if element.sub_elements:
-        return TensorElement(translate_element(element.sub_elements[0], cell), shape=tuple(element.reference_value_shape),
-                             symmetry=element.is_symmetric or None)
+        return TensorElement(
+            translate_element(element.sub_elements[0], cell),
+            shape=tuple(element.reference_value_shape),
+            symmetry=element.is_symmetric or None,
+        )
     if element.is_quadrature:
         return _quadrature(element, cell)
     if "Real" in type(element).__name__:
@@ -69,7 +89,9 @@ def translate_element(element: Any, cell: Cell) -> FiniteElementBase:
         return _enriched(element, cell)
     family = _FAMILIES.get(theirs.family.name, ("", ""))[theirs.discontinuous]
     if not family:
-        raise UnsupportedError(f"{'discontinuous ' * theirs.discontinuous}{theirs.family.name} elements are not supported")
+        raise UnsupportedError(
+            f"{'discontinuous ' * theirs.discontinuous}{theirs.family.name} elements are not supported"
+        )
     equispaced = theirs.lagrange_variant.name == "equispaced" and theirs.degree > 2 and theirs.family.name == "P"
     return FiniteElement(family, cell, theirs.degree, variant="equispaced" if equispaced else None)
 

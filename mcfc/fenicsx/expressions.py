@@ -24,16 +24,31 @@ from mcfc.expr.literals import ZERO, as_ufl, value_of
 from mcfc.fenicsx.elements import translate_domain, translate_space
 
 _POINTWISE: dict[str, Any] = {
-    "Sum": operator.add, "Product": operator.mul, "Division": operator.truediv, "Power": operator.pow, "Abs": abs,
-    "Conditional": mcfc.conditional, "AndCondition": mcfc.And, "OrCondition": mcfc.Or, "NotCondition": mcfc.Not,
-    "MaxValue": mcfc.max_value, "MinValue": mcfc.min_value, "Conj": lambda x: x, "Real": lambda x: x,
-    "PositiveRestricted": lambda x: x("+") if x.domain else x, "NegativeRestricted": lambda x: x("-") if x.domain else x,
-    **{name: getattr(mcfc, name.lower()) for name in
-       "EQ NE LE GE LT GT Sqrt Exp Ln Cos Sin Tan Cosh Sinh Tanh Acos Asin Atan Atan2 Erf".split()},
+    "Sum": operator.add,
+    "Product": operator.mul,
+    "Division": operator.truediv,
+    "Power": operator.pow,
+    "Abs": abs,
+    "Conditional": mcfc.conditional,
+    "AndCondition": mcfc.And,
+    "OrCondition": mcfc.Or,
+    "NotCondition": mcfc.Not,
+    "MaxValue": mcfc.max_value,
+    "MinValue": mcfc.min_value,
+    "Conj": lambda x: x,
+    "Real": lambda x: x,
+    "PositiveRestricted": lambda x: x("+") if x.domain else x,
+    "NegativeRestricted": lambda x: x("-") if x.domain else x,
+    **{
+        name: getattr(mcfc, name.lower())
+        for name in "EQ NE LE GE LT GT Sqrt Exp Ln Cos Sin Tan Cosh Sinh Tanh Acos Asin Atan Atan2 Erf".split()
+    },
     **{f"Bessel{kind}": lambda n, x, kind=kind: getattr(mcfc, f"bessel_{kind}")(value_of(n), x) for kind in "JYIK"},
 }
-_GEOMETRY = ("SpatialCoordinate FacetNormal CellNormal CellVolume Circumradius CellDiameter FacetArea "
-             "MinCellEdgeLength MaxCellEdgeLength MinFacetEdgeLength MaxFacetEdgeLength").split()
+_GEOMETRY = (
+    "SpatialCoordinate FacetNormal CellNormal CellVolume Circumradius CellDiameter FacetArea "
+    "MinCellEdgeLength MaxCellEdgeLength MinFacetEdgeLength MaxFacetEdgeLength"
+).split()
 
 
 def translate_terminal(terminal: Any) -> Any:
@@ -67,7 +82,9 @@ def _terminal(node: Any) -> Expr:
         return getattr(mcfc, kind)(node.ufl_shape[0])
     if kind in ("IntValue", "FloatValue"):
         return as_ufl(node.value())
-    raise UnsupportedError("complex forms are not supported" if kind in ("ComplexValue", "Imag") else f"UFL's {kind} is not supported")
+    raise UnsupportedError(
+        "complex forms are not supported" if kind in ("ComplexValue", "Imag") else f"UFL's {kind} is not supported"
+    )
 
 
 def _array(shape: tuple[int, ...], entry: Any) -> np.ndarray:
@@ -89,11 +106,16 @@ class Translator:
     def _component(self, node: Any, index: tuple[int, ...], free: dict[int, int]) -> Any:
         kind, operands = node._ufl_class_.__name__, node.ufl_operands
         if kind == "Indexed":
-            return self._entry(operands[0], tuple(free[i.count()] if isinstance(i, ufl.Index) else int(i) for i in operands[1]), free)
+            return self._entry(
+                operands[0], tuple(free[i.count()] if isinstance(i, ufl.Index) else int(i) for i in operands[1]), free
+            )
         if kind == "ComponentTensor":
             return self._entry(operands[0], (), free | {i.count(): n for i, n in zip(operands[1], index, strict=True)})
         if kind == "IndexSum":
-            return sum((self._entry(operands[0], index, free | {node.index().count(): n}) for n in range(node.dimension())), ZERO)
+            return sum(
+                (self._entry(operands[0], index, free | {node.index().count(): n}) for n in range(node.dimension())),
+                ZERO,
+            )
         if kind == "ListTensor":
             return self._entry(operands[index[0]], index[1:], free)
         if kind == "Variable":
@@ -105,17 +127,24 @@ class Translator:
         return ZERO if kind == "Zero" else self._whole[id(node)][index]
 
     def tensor(self, node: Any) -> Expr:
-        return self._whole[id(node)] if id(node) in self._whole else tabulated(node.ufl_shape, self._arrays[id(node)][1].__getitem__)
+        return (
+            self._whole[id(node)]
+            if id(node) in self._whole
+            else tabulated(node.ufl_shape, self._arrays[id(node)][1].__getitem__)
+        )
 
     def __call__(self, root: Any) -> Expr:
         nodes = {id(root): root}
 
         def children(key: int) -> list[int]:
-            operands = [x for x in nodes[key].ufl_operands if not isinstance(x, ufl.classes.MultiIndex | ufl.classes.Label)]
+            operands = [
+                x for x in nodes[key].ufl_operands if not isinstance(x, ufl.classes.MultiIndex | ufl.classes.Label)
+            ]
             nodes.update((id(x), x) for x in operands)
             return list(map(id, operands))
 
-        for node in map(nodes.get, walk([id(root)], children, self._arrays)):
+        for node in map(nodes.__getitem__, walk([id(root)], children, self._arrays)):
+
             def entry(index: tuple[int, ...], node: Any = node) -> Any:
                 rank = len(node.ufl_shape)
                 return self._component(node, index[:rank], dict(zip(node.ufl_free_indices, index[rank:], strict=True)))

@@ -24,16 +24,18 @@ def _group(integral: Any) -> Any:
 
 
 def _estimate(integral: Any) -> int:
-    return int(np.max(ufl.algorithms.estimate_total_polynomial_degree(integral.integrand()))
-               + np.max(compute_integrand_scaling_factor(integral)[1]))
+    return int(
+        np.max(ufl.algorithms.estimate_total_polynomial_degree(integral.integrand()))
+        + np.max(compute_integrand_scaling_factor(integral)[1])
+    )
 
 
 def translate_form(form: Any) -> Form:
     if not isinstance(form, ufl.Form | ufl.ZeroBaseForm):
         raise FormError(f"expected a form, not UFL's {type(form).__name__}")
     arguments = [Argument(translate_space(a.ufl_function_space()), a.number()) for a in form.arguments()]
-    domains = list(ufl.domain.extract_domains(form)) if isinstance(form, ufl.Form) else []
-    domains = set(domains) | {a.ufl_function_space().ufl_domain() for a in form.arguments()}
+    domains = set(ufl.domain.extract_domains(form) if isinstance(form, ufl.Form) else ())
+    domains |= {a.ufl_function_space().ufl_domain() for a in form.arguments()}
     if len(domains) != 1:
         raise UnsupportedError(f"a form needs one mesh, but this one has {len(domains)}")
     domain, translate, integrals = translate_domain(domains.pop()), Translator(), []
@@ -53,4 +55,4 @@ def translate_form(form: Any) -> Form:
                 metadata["quadrature_degree"] = degree
         integrals.append(Integral(integrand, Measure(kind, domain, integral.subdomain_id(), metadata)))
     result = Form(integrals)
-    return Zero((), (), domain, arguments) * dx if result.empty() else result
+    return Form([Integral(Zero((), (), domain, arguments), dx)]) if result.empty() else result

@@ -73,7 +73,9 @@ def derivative(form: Any, coefficient: Any, argument: Any = None, coefficient_de
         number = max((a.number() + 1 for a in existing), default=0)
         argument = Argument(FunctionSpace(targets[0].domain, element), number)
     elif isinstance(coefficient, Expr) and isinstance(argument, Expr) and argument.ufl_shape != coefficient.ufl_shape:
-        raise FormError(f"derivative: {coefficient} has shape {coefficient.ufl_shape}, the direction {argument.ufl_shape}")
+        raise FormError(
+            f"derivative: {coefficient} has shape {coefficient.ufl_shape}, the direction {argument.ufl_shape}"
+        )
     direction = [part for given in _listed(argument) for part in _flat(as_ufl(given))]
     if len(direction) != len(targets):
         raise FormError(f"derivative: {len(targets)} components are varied, but the direction has {len(direction)}")
@@ -85,8 +87,10 @@ def derivative(form: Any, coefficient: Any, argument: Any = None, coefficient_de
         entries = varied.setdefault(target.terminal, {})
         entries[target.index] = entries.get(target.index, ZERO) + part
     for dependent, slope in _slopes(coefficient_derivatives or {}, groups, coefficient).items():
-        varied[dependent] = {index: sum((s * d for s, d in zip(row, direction, strict=True)), ZERO)
-                             for index, row in zip(components(dependent.ufl_shape), slope, strict=True)}  # fmt: skip
+        varied[dependent] = {
+            index: sum((s * d for s, d in zip(row, direction, strict=True)), ZERO)
+            for index, row in zip(components(dependent.ufl_shape), slope, strict=True)
+        }
     pairs = [x for w, entries in varied.items() for x in (w, _padded(w.ufl_shape, entries))]
     if isinstance(form, Form):
         return form.map(lambda integrand: CoefficientDerivative(integrand, *pairs))
@@ -99,16 +103,20 @@ def _padded(shape: Shape, entries: dict[Shape, Expr]) -> Expr:
 
 def _slopes(given: Mapping[Any, Any], groups: list[list[Component]], by: Any) -> dict[Expr, list[list[Expr]]]:
     """Return for each dependent coefficient the matrix of its components' derivatives by the varied components."""
-    slopes = {}
+    slopes: dict[Expr, list[list[Expr]]] = {}
     for dependent, value in given.items():
         if not isinstance(dependent, Coefficient):
             raise FormError(f"coefficient_derivatives: a key is a Coefficient, not {dependent}")
         blocks = [as_ufl(block) for block in (_listed(value) if len(groups) > 1 else [value])]
         expected = [dependent.ufl_shape + part.ufl_shape for part in _listed(by)]
         if [block.ufl_shape for block in blocks] != expected:
-            raise FormError(f"coefficient_derivatives: the derivative of {dependent} must have shape "
-                            f"{' and '.join(map(str, expected))}, not {blocks[0].ufl_shape}")  # fmt: skip
+            raise FormError(
+                f"coefficient_derivatives: the derivative of {dependent} must have shape "
+                f"{' and '.join(map(str, expected))}, not {blocks[0].ufl_shape}"
+            )
         flat = [_flat(block) for block in blocks]
-        slopes[dependent] = [[x for f, g in zip(flat, groups, strict=True) for x in f[n * len(g) : (n + 1) * len(g)]]
-                             for n in range(len(components(dependent.ufl_shape)))]  # fmt: skip
+        slopes[dependent] = [
+            [x for f, g in zip(flat, groups, strict=True) for x in f[n * len(g) : (n + 1) * len(g)]]
+            for n in range(len(components(dependent.ufl_shape)))
+        ]
     return slopes

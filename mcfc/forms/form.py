@@ -45,7 +45,9 @@ class Integral:
         require_scalar("an integrand", expr, "; use inner or dot")
         common_domain(expr.domain, self.measure.domain)
         if expr.flags & ON_FACET and not kind.endswith("facet"):
-            raise FormError(f"{_source_of(ON_FACET, expr)} exists on facets only: it needs ds or dS, not {self.measure}")
+            raise FormError(
+                f"{_source_of(ON_FACET, expr)} exists on facets only: it needs ds or dS, not {self.measure}"
+            )
         if expr.flags & RESTRICTED and kind != "interior_facet":
             raise FormError(f"{_source_of(RESTRICTED, expr)} is restricted to a side: it needs dS, not {self.measure}")
         if expr.flags & ONE_SIDED and kind == "interior_facet":
@@ -111,8 +113,10 @@ class Form:
         arguments = sorted(frozenset().union(*(expr.depends for expr in counted)), key=lambda a: (a.number(), a.order))
         for a, b in zip(arguments, arguments[1:], strict=False):
             if a.number() == b.number():
-                raise FormError(f"the form has two arguments with the number {a.number()}, in {a.ufl_element()} and "
-                                f"{b.ufl_element()}; for a system use one mixed element and split")  # fmt: skip
+                raise FormError(
+                    f"the form has two arguments with the number {a.number()}, in {a.ufl_element()} and "
+                    f"{b.ufl_element()}; for a system use one mixed element and split"
+                )
         return tuple(arguments)
 
     @functools.cached_property

@@ -17,8 +17,17 @@ from mcfc.expr.literals import as_ufl
 
 SYMBOLS = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP"}
 _KINDS = {"point": "vertex"} | {name: kind for kind, symbol in SYMBOLS.items() for name in (kind, symbol)}
-_SCHEMES = {"default": "default", "auto": "default", "canonical": "gauss", "gauss": "gauss", "gauss_jacobi": "gauss",
-            "gauss-jacobi": "gauss", "gll": "gll", "vertex": "vertex", "custom": "custom"}  # fmt: skip
+_SCHEMES = {
+    "default": "default",
+    "auto": "default",
+    "canonical": "gauss",
+    "gauss": "gauss",
+    "gauss_jacobi": "gauss",
+    "gauss-jacobi": "gauss",
+    "gll": "gll",
+    "vertex": "vertex",
+    "custom": "custom",
+}
 
 Tag = int | str
 
@@ -35,7 +44,9 @@ class Rule:
 
 def scheme_named(name: Any) -> str:
     if str(name or "default").lower() not in _SCHEMES:
-        raise UnsupportedError(f"unknown quadrature scheme {name!r}; the schemes are default, gauss, GLL, vertex, custom")
+        raise UnsupportedError(
+            f"unknown quadrature scheme {name!r}; the schemes are default, gauss, GLL, vertex, custom"
+        )
     return _SCHEMES[str(name or "default").lower()]
 
 
@@ -75,9 +86,13 @@ class Measure:
     __array_ufunc__ = None
 
     def __init__(
-        self, integral_type: str, domain: Any = None, subdomain_id: Any = None,
-        metadata: Mapping[str, Any] | None = None, subdomain_data: Any = None,
-    ) -> None:  # fmt: skip
+        self,
+        integral_type: str,
+        domain: Any = None,
+        subdomain_id: Any = None,
+        metadata: Mapping[str, Any] | None = None,
+        subdomain_data: Any = None,
+    ) -> None:
         if integral_type not in _KINDS:
             raise UnsupportedError(f"unknown integral type {integral_type!r}; the types are dx, ds, dS and dP")
         if subdomain_data is not None:
@@ -94,9 +109,15 @@ class Measure:
         self.rule = _rule(self._metadata)
 
     def __call__(
-        self, subdomain_id: Any = None, metadata: Any = None, domain: Any = None, subdomain_data: Any = None,
-        degree: int | None = None, scheme: str | None = None, rule: str | None = None,
-    ) -> Measure:  # fmt: skip
+        self,
+        subdomain_id: Any = None,
+        metadata: Any = None,
+        domain: Any = None,
+        subdomain_data: Any = None,
+        degree: int | None = None,
+        scheme: str | None = None,
+        rule: str | None = None,
+    ) -> Measure:
         if hasattr(subdomain_id, "ufl_domain") or isinstance(subdomain_id, mcfc.Cell):
             domain, subdomain_id = subdomain_id, None
         if isinstance(subdomain_id, Mapping):

@@ -18,7 +18,7 @@ from mcfc.expr.differential import SpatialDerivative
 from mcfc.expr.form_arguments import Argument, Coefficient
 from mcfc.expr.indexing import tabulated
 from mcfc.expr.literals import Zero, as_ufl
-from mcfc.forms.form import Form
+from mcfc.forms.form import Form, Integral
 from mcfc.forms.measures import dx
 
 
@@ -86,7 +86,7 @@ def _on_domain(form: Form, model: Form) -> Form:
     """Keep the cell of `model` in a form that has lost all that named it."""
     if form.ufl_domain() or not model.ufl_domain():
         return form
-    return sum((i.expr * i.measure(domain=model.ufl_domain()) for i in form.integrals()), Form(()))
+    return Form(Integral(i.expr, i.measure(domain=model.ufl_domain()), i.location) for i in form.integrals())
 
 
 def _part(form: Form, arguments: tuple[Argument, ...]) -> Form:
@@ -97,7 +97,7 @@ def _part(form: Form, arguments: tuple[Argument, ...]) -> Form:
         kept = [part for key, part in parts.items() if len(key) == len(arguments)]
         if kept:
             integrals.append(integral if len(parts) == 1 else integral.reconstruct(lift(total(kept))))
-    return Form(integrals) if integrals else Zero((), (), form.ufl_domain(), arguments) * dx
+    return Form(integrals or [Integral(Zero((), (), form.ufl_domain(), arguments), dx)])
 
 
 def lhs(form: Form) -> Form:
@@ -164,12 +164,16 @@ def extract_block(form: Form, *indices: Any) -> Form:
     """Return the block of a mixed form for one sub-element of each argument. A tuple goes down several levels."""
     form = as_form(form, "extract_block")
     if len(indices) != len(form.arguments()):
-        raise FormError(f"extract_block: the form has {len(form.arguments())} arguments, but {len(indices)} indices are given")
+        raise FormError(
+            f"extract_block: the form has {len(form.arguments())} arguments, but {len(indices)} indices are given"
+        )
     padded = {}
     for whole, index in zip(form.arguments(), indices, strict=True):
         element, own = sub_element(whole.ufl_element(), index)
         part = Argument(FunctionSpace(whole.domain, element), whole.number())
         entries = dict(zip(own, (part[c] for c in components(part.ufl_shape)), strict=True))
-        flat = iter([entries.get(n, Zero((), (), whole.domain, [part])) for n in range(whole.ufl_element().value_size())])
+        flat = iter(
+            [entries.get(n, Zero((), (), whole.domain, [part])) for n in range(whole.ufl_element().value_size())]
+        )
         padded[whole] = tabulated(whole.ufl_shape, lambda _, flat=flat: next(flat))  # type: ignore[misc]
     return replace(form, padded)

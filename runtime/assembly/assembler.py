@@ -43,9 +43,19 @@ class Assembler:
     kernels: kernels of this form, perhaps transformed, for `assemble` to run in place of its own.
     """
 
-    def __init__(self, form: Any, mesh: Mesh, *, device: Any = None, dtype: Any = "float64", bcs: Any = (),
-                 lifting: Any = None, schedule: Schedule | str | None = None, tune: bool = False,
-                 kernels: Sequence[Kernel] = ()) -> None:
+    def __init__(
+        self,
+        form: Any,
+        mesh: Mesh,
+        *,
+        device: Any = None,
+        dtype: Any = "float64",
+        bcs: Any = (),
+        lifting: Any = None,
+        schedule: Schedule | str | None = None,
+        tune: bool = False,
+        kernels: Sequence[Kernel] = (),
+    ) -> None:
         self.form = as_form(form)
         self.mesh = require_mesh(mesh, self.form.cell())
         self.device, self.dtype = get_device(device, mesh), as_dtype(dtype)
@@ -63,7 +73,9 @@ class Assembler:
         if lifting is not None:
             self._lifting = Assembler(lifting, mesh, device=self.device, dtype=self.dtype)
             if len(self.spaces) != 1 or [s.same_as(self.spaces[0]) for s in self._lifting.spaces] != [True, True]:
-                raise FormError("lifting takes a bilinear form whose arguments are both in the space of the linear form")
+                raise FormError(
+                    "lifting takes a bilinear form whose arguments are both in the space of the linear form"
+                )
         self._job: Job | None = None
         self._plans: dict[str, Plan] = {}
         self._tensor_jobs: dict[bool, tuple[Any, Job]] = {}
@@ -124,18 +136,29 @@ class Assembler:
 
     def _build(self, schedule: Schedule) -> Job:
         if len(self.spaces) > 2:
-            raise UnsupportedError(f"a form with {len(self.spaces)} arguments has no global tensor here; use element_tensors")
+            raise UnsupportedError(
+                f"a form with {len(self.spaces)} arguments has no global tensor here; use element_tensors"
+            )
         pattern = self._pattern if len(self.spaces) == 2 else None
-        target = destinations.in_matrix(pattern) if pattern else (
-            destinations.in_vector(self.spaces[0].ghosted) if self.spaces else None)
+        target = (
+            destinations.in_matrix(pattern)
+            if pattern
+            else (destinations.in_vector(self.spaces[0].ghosted) if self.spaces else None)
+        )
         return self._setup.job("tensor", schedule, target, pattern=pattern, kernels=self._kernels)
 
     def _output(self, out: Any) -> tuple[Any, Any]:
         """Return the result, and the array that kernels add to."""
         if len(self.spaces) == 2:
-            out = (Matrix if self.mesh.comm is None else DistributedMatrix)(*self.spaces, self._pattern, self.dtype) if out is None else out
+            out = (
+                (Matrix if self.mesh.comm is None else DistributedMatrix)(*self.spaces, self._pattern, self.dtype)
+                if out is None
+                else out
+            )
             if not (isinstance(out, Matrix) and out.dtype == self.dtype and out.pattern.same_as(self._pattern)):
-                raise InputError(f"out: expected a {self.dtype} matrix of this form, mesh and device, found {out!r:.80}")
+                raise InputError(
+                    f"out: expected a {self.dtype} matrix of this form, mesh and device, found {out!r:.80}"
+                )
             return out, out.data
         if len(self.spaces) != 1:
             if out is not None:
@@ -161,6 +184,7 @@ class Assembler:
         out, array = self._output(out)
         inputs = self._setup.binder.bind(values, array)
         if self._job is None:
+
             def trial_run(schedule: Schedule) -> Callable[[], Any]:
                 job = self._build(schedule)
                 return lambda: self._run(job, array, inputs)
@@ -182,8 +206,10 @@ class Assembler:
         if self._lifting is not None:
             return fixed, self._lifting.operator(values, "recomputed") @ fixed
         if self.mesh.sum_over_ranks(self.device.dot(fixed, fixed)):
-            raise InputError("boundary values other than zero change the other entries of a vector too; "
-                             "give the bilinear form as lifting=, or use assemble_system")
+            raise InputError(
+                "boundary values other than zero change the other entries of a vector too; "
+                "give the bilinear form as lifting=, or use assemble_system"
+            )
         return fixed, None
 
     def operator(self, values: Any = None, storage: str | None = None) -> Operator:
@@ -229,9 +255,16 @@ class Assembler:
         if facets not in self._tensor_jobs or not np.array_equal(self._tensor_jobs[facets][0], slots):
             usable = self._kernels if all(k.schedule.strategy == "two-pass" for k in self._kernels) else ()
             self._setup.forget_batches()
-            self._tensor_jobs[facets] = slots, self._setup.job(
-                "tensor", self._schedule.replace(strategy="two-pass"), destinations.in_tensors(self.spaces, slot_of),
-                kernels=usable, only=only)
+            self._tensor_jobs[facets] = (
+                slots,
+                self._setup.job(
+                    "tensor",
+                    self._schedule.replace(strategy="two-pass"),
+                    destinations.in_tensors(self.spaces, slot_of),
+                    kernels=usable,
+                    only=only,
+                ),
+            )
         result = self.device.zeros(math.prod(shape), self.dtype)
         self._tensor_jobs[facets][1].run(result, self._setup.binder.bind(values))
         return result.reshape(shape)
@@ -242,10 +275,16 @@ class Assembler:
         Boundary and vertex terms add to their cell's tensor. `Space.cell_dofs` gives the dof of each row.
         """
         if not without_dS and any(len(integral.sides) > 1 for integral in self._setup.integrals):
-            raise UnsupportedError("a dS term couples two cells, so it has no place in a cell's tensor; take it from "
-                                   "facet_tensors, and the rest from element_tensors(without_dS=True)")
+            raise UnsupportedError(
+                "a dS term couples two cells, so it has no place in a cell's tensor; take it from "
+                "facet_tensors, and the rest from element_tensors(without_dS=True)"
+            )
         count = self.mesh.num_cells
-        chosen = np.arange(count)[cells or slice(None)] if cells is None or isinstance(cells, slice) else integers("cells", cells)
+        chosen = (
+            np.arange(count)[cells or slice(None)]
+            if cells is None or isinstance(cells, slice)
+            else integers("cells", cells)
+        )
         if chosen.ndim != 1 or len(np.unique(chosen)) < len(chosen) or ((chosen < 0) | (chosen >= count)).any():
             raise InputError(f"cells: expected distinct indices from 0 to {count - 1}")
         slots = np.full(count, -1)
@@ -253,7 +292,7 @@ class Assembler:
         return self._tensors(values, False, slots[self.mesh.order])
 
     def facet_tensors(self, values: Any = None) -> tuple[np.ndarray, Any]:
-        """Return the '+' and '-' cell of each interior facet, and its dS tensor, with the dofs of the '+' cell first."""
+        """Return the '+' and '-' cell of each interior facet, and its dS tensor, with the '+' dofs first."""
         interior = self.mesh.topology.facet_uses > 1
         cells = self.mesh.order[facet_sides(self.mesh, np.flatnonzero(interior))[0]]
         return cells, self._tensors(values, True, np.where(interior, np.cumsum(interior) - 1, -1))
@@ -265,7 +304,11 @@ def assemble(form: Any, mesh: Mesh, values: Any = None, *, out: Any = None, **op
     return Assembler(form, mesh, **options).assemble(values, out)
 
 
-def assemble_system(a: Any, L: Any, mesh: Mesh, values: Any = None, bcs: Any = (), **options: Any) -> tuple[Matrix, Any]:
+def assemble_system(
+    a: Any, L: Any, mesh: Mesh, values: Any = None, bcs: Any = (), **options: Any
+) -> tuple[Matrix, Any]:
     """Return the matrix and the vector of a == L, with the conditions applied so that symmetry is kept."""
-    return (assemble(a, mesh, values, bcs=bcs, **options),
-            assemble(L, mesh, values, bcs=bcs, lifting=a if bcs else None, **options))
+    return (
+        assemble(a, mesh, values, bcs=bcs, **options),
+        assemble(L, mesh, values, bcs=bcs, lifting=a if bcs else None, **options),
+    )

@@ -71,8 +71,13 @@ class Batches:
         slots, counts, first = [], [], 0
 
         def add(rows: np.ndarray, filled: np.ndarray, length: int) -> None:
-            slots.append(np.pad(rows if len(rows) else np.zeros((1, width), np.int32),
-                                ((0, length - max(len(rows), 1)), (0, 0)), "edge"))
+            slots.append(
+                np.pad(
+                    rows if len(rows) else np.zeros((1, width), np.int32),
+                    ((0, length - max(len(rows), 1)), (0, 0)),
+                    "edge",
+                )
+            )
             counts.append(np.pad(filled, (0, length - len(filled))))
 
         if touched is not None:

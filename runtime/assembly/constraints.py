@@ -35,7 +35,10 @@ class _Condition:
         key = interpolate_on_host(_WHAT, self.part, value, self.cells)[self.own] if callable(value) else value
         if self._uploaded[0] != (callable(value), key.shape, key.astype(float).tobytes()):
             found = key if callable(value) else interpolate_on_host(_WHAT, self.part, value, self.cells)[self.own]
-            self._uploaded = (callable(value), key.shape, key.astype(float).tobytes()), self.device.to_device(found, self.dtype)
+            self._uploaded = (
+                (callable(value), key.shape, key.astype(float).tobytes()),
+                self.device.to_device(found, self.dtype),
+            )
         return self._uploaded[1]
 
     def impose(self, x: Any, values: Any) -> None:
@@ -48,7 +51,11 @@ class _Condition:
             device.move(x, self._dofs, dofs_of(_WHAT, self.space, value, device, self.dtype), self._dofs)
         elif callable(value):
             device.move(x, self._dofs, self._from_host(value), None)
-        elif not isinstance(value, Function) and kind_of(value) == "numpy" and is_uniform(self.part.element, real_array(_WHAT, value)):
+        elif (
+            not isinstance(value, Function)
+            and kind_of(value) == "numpy"
+            and is_uniform(self.part.element, real_array(_WHAT, value))
+        ):
             device.move(x, self._dofs, self._from_host(real_array(_WHAT, value)), None)
         else:
             device.move(x, self._dofs, dofs_of(_WHAT, self.part, value, device, self.dtype), self._own)
@@ -101,8 +108,10 @@ def constraints_on(bcs: Any, spaces: Sequence[Space], device: Device, dtype: str
             raise InputError(f"bcs: expected DirichletBCs, not {type(bc).__name__}")
         if not any(space_of(space.mesh, bc.element).same_as(space) for space in spaces):
             found = " and ".join(str(space.element) for space in spaces) or "none"
-            raise InputError(f"a DirichletBC is for {bc.element}, but the form's arguments are in {found}; "
-                             "for a part of a mixed element, give the whole element and sub=")
+            raise InputError(
+                f"a DirichletBC is for {bc.element}, but the form's arguments are in {found}; "
+                "for a part of a mixed element, give the whole element and sub="
+            )
     result: list[Constraints] = []
     for space in spaces:
         own = [bc for bc in bcs if space_of(space.mesh, bc.element).same_as(space)]

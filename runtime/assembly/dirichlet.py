@@ -36,11 +36,15 @@ class DirichletBC:
     sub: the index of a sub-element or component, or a tuple of them that goes down several levels.
     """
 
-    def __init__(self, element: Any, value: Any, tags: Any = None, where: Callable[..., Any] | None = None, sub: Any = None) -> None:
+    def __init__(
+        self, element: Any, value: Any, tags: Any = None, where: Callable[..., Any] | None = None, sub: Any = None
+    ) -> None:
         self.element, self.value, self.where, self.sub = as_element(element), value, where, () if sub is None else sub
         if callable(tags) and where is None:
             tags, self.where = None, tags
-        self.tags = None if tags is None else [tags] if isinstance(tags, Integral | str) else list(tags)
+        self.tags: list[Any] | None = (
+            None if tags is None else [tags] if isinstance(tags, Integral | str) else list(tags)
+        )
         if not all(isinstance(tag, Integral | str) for tag in self.tags or ()):
             raise InputError(f"DirichletBC: tags are integers or names, not {tags!r}")
         if self.where is not None and not callable(self.where):
@@ -56,7 +60,9 @@ class DirichletBC:
             points = [tag for tag in self.tags if tag not in known and tag in mesh.known_tags("vertex")]
             vertices[mesh.tagged("vertex", points, "DirichletBC")] = True
             boundary, facets = facets, np.zeros_like(facets)
-            facets[mesh.tagged("facet", [tag for tag in self.tags if tag not in points and tag != 0], "DirichletBC")] = True
+            facets[
+                mesh.tagged("facet", [tag for tag in self.tags if tag not in points and tag != 0], "DirichletBC")
+            ] = True
             if 0 in self.tags:
                 untagged = mesh.tagged("facet", [0], "DirichletBC")
                 facets[untagged] |= boundary[untagged]

@@ -48,8 +48,10 @@ def facet_sides(mesh: Mesh, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     cells, local = (np.stack([end[k][facets] for end in ends], axis=1) for k in range(2))
     crowded = mesh.topology.facet_uses[facets] > 2
     if crowded.any():
-        raise MeshError(f"dS needs two cells at a facet, but more meet at one of "
-                        f"{mesh.describe_cell(mesh.order[cells[crowded.argmax(), 0]])}")
+        raise MeshError(
+            f"dS needs two cells at a facet, but more meet at one of "
+            f"{mesh.describe_cell(mesh.order[cells[crowded.argmax(), 0]])}"
+        )
     tags, order = mesh.groups["cell"].largest(mesh.num_cells)[cells], mesh.order[cells]
     swap = np.where(tags[:, 0] == tags[:, 1], order[:, 0] > order[:, 1], tags[:, 0] < tags[:, 1])
     cells[swap], local[swap] = cells[swap, ::-1], local[swap, ::-1]
@@ -82,8 +84,10 @@ def _placed(mesh: Mesh, integral: IntegralData, cells: np.ndarray, local: np.nda
 def find_entities(mesh: Mesh, integral: IntegralData) -> Entities:
     kind, dimension = integral.kind, dimension_of(integral.kind, integral.domain)
     everything = np.arange(mesh.topology.entities(dimension)[1], dtype=np.int32)
-    groups = [everything if region.tags is None else mesh.tagged(kind.split("_")[-1], region.tags, SYMBOLS[kind])
-              for region in integral.regions]
+    groups = [
+        everything if region.tags is None else mesh.tagged(kind.split("_")[-1], region.tags, SYMBOLS[kind])
+        for region in integral.regions
+    ]
     ids = np.concatenate(groups, dtype=np.int32, casting="unsafe")
     regions = np.repeat(np.arange(len(groups), dtype=np.int32), [len(group) for group in groups])
     if kind.endswith("facet"):

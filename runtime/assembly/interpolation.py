@@ -34,8 +34,10 @@ def _scalars(space: Space, expr: Any) -> list[Expr]:
     expr = as_expression(expr)
     shape, size = space.element.value_shape(), space.element.value_size()
     if expr.ufl_shape not in (shape, (size,)) or expr.free:
-        raise FormError(f"interpolate: the element has shape {shape}, but the expression has shape {expr.ufl_shape}"
-                        + " and free indices" * bool(expr.free))
+        raise FormError(
+            f"interpolate: the element has shape {shape}, but the expression has shape {expr.ufl_shape}"
+            + " and free indices" * bool(expr.free)
+        )
     if expr.depends or expr.flags & (ON_FACET | RESTRICTED):
         raise FormError("interpolate: the expression must be free of arguments, facet quantities and restrictions")
     require_mesh(space.mesh, expr.domain.cell if expr.domain else None, "the expression")
@@ -51,9 +53,14 @@ class _Field:
         self.space, dual = space_of(mesh, element), Argument(element, 0)
         integrand = total(
             Product(scalars[whole.layout.components.index((number, copy, c))], Component(dual, index))
-            for index, (_, copy, c) in zip(components(dual.ufl_shape), self.space.layout.components, strict=True))
+            for index, (_, copy, c) in zip(components(dual.ufl_shape), self.space.layout.components, strict=True)
+        )
         check_size(integrand)
-        integrals = [] if isinstance(integrand, Zero) else [IntegralData("cell", integrand, Rule(0), mesh.ufl_domain(), (dual,))]
+        integrals = (
+            []
+            if isinstance(integrand, Zero)
+            else [IntegralData("cell", integrand, Rule(0), mesh.ufl_domain(), (dual,))]
+        )
         self.setup, ghosted = Setup(integrals, [self.space], mesh, device, dtype), self.space.ghosted
 
         def only(work: Work) -> Work | None:
@@ -85,7 +92,9 @@ class Interpolator:
         return result
 
 
-def interpolate(element: Any, mesh: Mesh, value: Any, values: Any = None, *, device: Any = None, dtype: Any = None) -> Function:
+def interpolate(
+    element: Any, mesh: Mesh, value: Any, values: Any = None, *, device: Any = None, dtype: Any = None
+) -> Function:
     """Return a Function for a constant, a callable, dofs, another Function, or an expression with its `values`.
 
     The device and the precision are by default those of the Functions that are given.

@@ -63,15 +63,20 @@ class Job:
 
 
 class Setup:
-    def __init__(self, integrals: Sequence[IntegralData], spaces: Sequence[Space], mesh: Mesh, device: Device, dtype: str) -> None:
+    def __init__(
+        self, integrals: Sequence[IntegralData], spaces: Sequence[Space], mesh: Mesh, device: Device, dtype: str
+    ) -> None:
         device.require(dtype)
         for integral in integrals:
             check_elements(integral)
         self.integrals, self.spaces, self.mesh, self.device, self.dtype = tuple(integrals), spaces, mesh, device, dtype
         self.binder = Binder(integrals, mesh, device, dtype)
         self.entities = [find_entities(mesh, integral) for integral in integrals]
-        self.work = [Work(n, integrals[n], entities[chosen], late) for n, entities in enumerate(self.entities)
-                     for late, chosen in mesh.by_lateness(entities.cells)]
+        self.work = [
+            Work(n, integrals[n], entities[chosen], late)
+            for n, entities in enumerate(self.entities)
+            for late, chosen in mesh.by_lateness(entities.cells)
+        ]
         self.work = sorted((work for work in self.work if len(work.entities)), key=lambda work: work.late)
         self._batches: dict[Any, Batches] = {}
 
@@ -80,8 +85,15 @@ class Setup:
         return Schedule("teams" if self.device.is_gpu else "lanes")
 
     def request(self, number: int, schedule: Schedule, **options: Any) -> Request:
-        return Request(self.integrals[number], schedule, self.device.kind, self.dtype,
-                       name=kernel_names("form", self.integrals)[number], vector_bytes=self.device.vector_bytes, **options)
+        return Request(
+            self.integrals[number],
+            schedule,
+            self.device.kind,
+            self.dtype,
+            name=kernel_names("form", self.integrals)[number],
+            vector_bytes=self.device.vector_bytes,
+            **options,
+        )
 
     def _touched(self, entities: Entities) -> np.ndarray:
         """Return for each entity numbers that it has in common with all that share a dof with it."""
@@ -106,19 +118,34 @@ class Setup:
             self._batches[key] = Batches(work.entities, kernels[0].cells, threads, touched, most)
         return self._batches[key]
 
-    def job(self, name: str, schedule: Schedule, destinations: Destinations | None, *, transpose: bool = False,
-            pattern: Pattern | None = None, kernels: Sequence[Kernel] = (),
-            only: Callable[[Work], Work | None] = lambda work: work) -> Job:
+    def job(
+        self,
+        name: str,
+        schedule: Schedule,
+        destinations: Destinations | None,
+        *,
+        transpose: bool = False,
+        pattern: Pattern | None = None,
+        kernels: Sequence[Kernel] = (),
+        only: Callable[[Work], Work | None] = lambda work: work,
+    ) -> Job:
         """Return the job "tensor", "action" or "interpolate", or on a device "diagonal". `only` may narrow the work."""
         terms: list[tuple[Work, Any]] = []
         for work in filter(None, map(only, self.work)):
             if self.device.kind == "numpy":
                 operand = int(not transpose) if name == "action" else None
-                term: Any = ReferenceTerm(self.mesh, work.integral, work.entities, destinations, operand, name == "interpolate")
+                term: Any = ReferenceTerm(
+                    self.mesh, work.integral, work.entities, destinations, operand, name == "interpolate"
+                )
             else:
                 coupling = pattern.coupling if pattern and schedule.strategy != "two-pass" else None
-                kernel = kernels[work.number] if kernels else compile_request(
-                    self.request(work.number, schedule, job=name, transpose=transpose, coupling=coupling))
+                kernel = (
+                    kernels[work.number]
+                    if kernels
+                    else compile_request(
+                        self.request(work.number, schedule, job=name, transpose=transpose, coupling=coupling)
+                    )
+                )
                 term = KernelTerm(self.mesh, self.device, kernel, self.batches(work, [kernel]), destinations, pattern)
             terms.append((work, term))
         return Job(terms)

@@ -49,11 +49,15 @@ class LinearMap:
 
     def _require_square(self) -> None:
         if not self.test.same_as(self.trial):
-            raise InputError(f"a diagonal needs one space for both arguments, not {self.test.element} and {self.trial.element}")
+            raise InputError(
+                f"a diagonal needs one space for both arguments, not {self.test.element} and {self.trial.element}"
+            )
 
     def _require_whole(self, what: str) -> None:
         if self.test.mesh.comm is not None and self.test.mesh.comm.size > 1:
-            raise UnsupportedError(f"{what} holds one rank's data, but the mesh is distributed; use to_petsc or a Solver")
+            raise UnsupportedError(
+                f"{what} holds one rank's data, but the mesh is distributed; use to_petsc or a Solver"
+            )
 
     def _transposed_product(self, x: Any) -> Any:
         raise NotImplementedError
@@ -82,5 +86,6 @@ class LinearMap:
         self._require_cuda("a CuPy LinearOperator")
         from cupyx.scipy.sparse.linalg import LinearOperator
 
-        return LinearOperator(self.shape, lambda x: self.apply(x.ravel()), lambda x: self._transposed_product(x.ravel()),
-                              dtype=self.dtype)
+        return LinearOperator(
+            self.shape, lambda x: self.apply(x.ravel()), lambda x: self._transposed_product(x.ravel()), dtype=self.dtype
+        )

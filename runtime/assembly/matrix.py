@@ -105,7 +105,9 @@ class DistributedMatrix(Matrix):
         """Return this rank's rows with global column numbers, which have 64 bits if they must."""
         own, (numbers, count) = super().to_host()[self.test.owned_dofs()], self.trial.global_dofs()
         index = np.int32 if count < 2**31 else np.int64
-        result = scipy.sparse.csr_array((own.data, numbers[own.indices].astype(index), own.indptr.astype(index)), (self.shape[0], count))
+        result = scipy.sparse.csr_array(
+            (own.data, numbers[own.indices].astype(index), own.indptr.astype(index)), (self.shape[0], count)
+        )
         result.sort_indices()
         return result
 

@@ -33,14 +33,20 @@ def default_storage(setup: Setup, schedule: Schedule) -> str:
     totals = np.zeros(3)
     for work in setup.work:
         try:
-            kernels = [compile_request(setup.request(work.number, schedule, job=job)) for job in ("action", "apply_factors")]
+            kernels = [
+                compile_request(setup.request(work.number, schedule, job=job)) for job in ("action", "apply_factors")
+            ]
         except UnsupportedError:  # the factors alone can be past a limit
             totals[2] = np.inf
             break
         costs = [kernel.flops + _FLOPS_PER_BYTE[device.is_gpu] * kernel.bytes for kernel in kernels]
         totals += len(work.entities) * np.array([*costs, kernels[1].bytes / device.largest_array])
     recomputed, stored, memory = setup.mesh.sum_over_ranks(totals)
-    return "quadrature" if stored < 0.8 * recomputed and memory < 0.25 * getattr(setup.mesh.comm, "size", 1) else "recomputed"
+    return (
+        "quadrature"
+        if stored < 0.8 * recomputed and memory < 0.25 * getattr(setup.mesh.comm, "size", 1)
+        else "recomputed"
+    )
 
 
 class Plan:
@@ -67,8 +73,14 @@ class Plan:
 
             def like(stage: str, transpose: bool, model: Kernel = model) -> Kernel:
                 body = self.schedule.body if stage == "store" else model.schedule.body
-                return compile_request(model.request.replace(
-                    job=f"{stage}_{self.stored}", transpose=transpose, cells=model.cells, schedule=model.schedule.replace(body=body)))
+                return compile_request(
+                    model.request.replace(
+                        job=f"{stage}_{self.stored}",
+                        transpose=transpose,
+                        cells=model.cells,
+                        schedule=model.schedule.replace(body=body),
+                    )
+                )
 
             kernel = model if stage == "apply" and not transpose else like(stage, transpose)
             batches = setup.batches(work, [model, like("store", False)])
@@ -86,17 +98,25 @@ class Plan:
 
     def diagonal(self) -> Job:
         setup, space = self.setup, self.setup.spaces[0].ghosted
-        separate = all(len(field.basis.entity_dofs[-1][0]) == field.basis.size and not field.basis.shared_by_all
-                       for field in space.layout.fields)
+        separate = all(
+            len(field.basis.entity_dofs[-1][0]) == field.basis.size and not field.basis.shared_by_all
+            for field in space.layout.fields
+        )
 
         def whole(work: Work) -> bool:
             """Where two sides share a dof, entries off the element tensor's diagonal count too."""
             return setup.device.kind == "numpy" or (len(work.integral.sides) > 1 and not separate)
 
         def make() -> Job:
-            quick = setup.job("diagonal", self.schedule, destinations.in_vector(space), only=lambda w: None if whole(w) else w)
-            slow = setup.job("tensor", self.schedule.replace(strategy="two-pass"), destinations.on_diagonal(space),
-                             only=lambda work: work if whole(work) else None)
+            quick = setup.job(
+                "diagonal", self.schedule, destinations.in_vector(space), only=lambda w: None if whole(w) else w
+            )
+            slow = setup.job(
+                "tensor",
+                self.schedule.replace(strategy="two-pass"),
+                destinations.on_diagonal(space),
+                only=lambda work: work if whole(work) else None,
+            )
             return Job(quick.terms + slow.terms)
 
         return self._cached("diagonal", make)
@@ -105,7 +125,9 @@ class Plan:
 class Operator(LinearMap):
     """A bilinear form's matrix, never formed. It keeps the values that its coefficients had when it was made."""
 
-    def __init__(self, plan: Plan, inputs: Inputs, constraints: tuple[Constraints, Constraints], transpose: bool = False) -> None:
+    def __init__(
+        self, plan: Plan, inputs: Inputs, constraints: tuple[Constraints, Constraints], transpose: bool = False
+    ) -> None:
         setup = plan.setup
         super().__init__(setup.spaces[transpose], setup.spaces[not transpose], setup.device, setup.dtype)
         self._plan, self._inputs, self._constraints, self._transpose = plan, inputs, constraints, transpose

@@ -44,7 +44,9 @@ class _Side:
         if (key, derivatives) not in self._fields:
             self._fields[key, derivatives] = (
                 self.mapping.derivative(self.derived(key, make, derivatives[:-1]), derivatives[-1])
-                if derivatives else make())
+                if derivatives
+                else make()
+            )
         return self._fields[key, derivatives]
 
     def geometry(self, leaf: Any) -> np.ndarray:
@@ -72,8 +74,9 @@ class _Side:
         field, copy, component = space.layout.components[leaf.flat_index]
         basis, copies, mapping = space.layout.fields[field].basis, space.layout.fields[field].copies, self.mapping
         if dual is None:
-            own = self.derived(basis, lambda: mapping.push_forward(basis.mapping, tabulated(basis, mapping.points)),
-                               leaf.derivatives).value[..., component]
+            own = self.derived(
+                basis, lambda: mapping.push_forward(basis.mapping, tabulated(basis, mapping.points)), leaf.derivatives
+            ).value[..., component]
         else:
             unit = np.eye(space.element.value_size() // copies)[None, None, component, None]
             own = (mapping.pull_back(basis.mapping, unit) @ dual.transpose(2, 1, 0))[:, :, 0]
@@ -85,16 +88,28 @@ class _Side:
 class ReferenceTerm:
     """`operand` is the position of an argument whose dofs are given. With `interpolate`, arguments are dofs."""
 
-    def __init__(self, mesh: Mesh, integral: IntegralData, entities: Entities, destinations: Destinations | None,
-                 operand: int | None = None, interpolate: bool = False) -> None:
+    def __init__(
+        self,
+        mesh: Mesh,
+        integral: IntegralData,
+        entities: Entities,
+        destinations: Destinations | None,
+        operand: int | None = None,
+        interpolate: bool = False,
+    ) -> None:
         self.mesh, self.integral, self.entities, self.destinations = mesh, integral, entities, destinations
-        self.spaces = {leaf.terminal: space_of(mesh, leaf.terminal.ufl_element()).ghosted for leaf in integral.components()
-                       if isinstance(leaf.terminal, FormArgument)}
+        self.spaces = {
+            leaf.terminal: space_of(mesh, leaf.terminal.ufl_element()).ghosted
+            for leaf in integral.components()
+            if isinstance(leaf.terminal, FormArgument)
+        }
         self.axes = [v for n, v in enumerate(integral.arguments) if n != operand]
         self.shape = tuple(len(integral.sides) * self.spaces[v].layout.size for v in self.axes)
         if math.prod(self.shape) > limits.ELEMENT_TENSOR:
-            raise UnsupportedError(f"an element tensor of {math.prod(self.shape)} entries is past the limit of "
-                                   f"{limits.ELEMENT_TENSOR}; use a matrix-free operator")
+            raise UnsupportedError(
+                f"an element tensor of {math.prod(self.shape)} entries is past the limit of "
+                f"{limits.ELEMENT_TENSOR}; use a matrix-free operator"
+            )
         self.placements = quadrature.placements(mesh.cell, integral.kind, integral.rule)
         self.dual = None
         if interpolate:
@@ -106,8 +121,10 @@ class ReferenceTerm:
 
     def _tensors(self, entities: Entities, chosen: slice, inputs: Inputs, parameters: np.ndarray) -> np.ndarray:
         """Return the element tensors' sums over some of the points."""
-        sides = [_Side(self.mesh, cells, self.placements[placement], self.points[chosen])
-                 for cells, placement in zip(entities.cells.T, entities.placements[0], strict=True)]
+        sides = [
+            _Side(self.mesh, cells, self.placements[placement], self.points[chosen])
+            for cells, placement in zip(entities.cells.T, entities.placements[0], strict=True)
+        ]
         spread = (..., *[None] * len(self.axes))
 
         def leaf(node: Any) -> Any:
@@ -140,8 +157,10 @@ class ReferenceTerm:
             for alike in self.entities.by_placement():
                 for start in range(0, len(alike), step):
                     entities = self.entities[alike[start : start + step]]
-                    tensors: Any = sum(self._tensors(entities, slice(q, q + points), inputs, parameters)
-                                       for q in range(0, len(self.points), points))
+                    tensors: Any = sum(
+                        self._tensors(entities, slice(q, q + points), inputs, parameters)
+                        for q in range(0, len(self.points), points)
+                    )
                     if self.destinations is None:
                         total += float(tensors.sum())
                     else:

@@ -68,8 +68,14 @@ def _graph(rows: list[np.ndarray], columns: list[np.ndarray], shape: tuple[int, 
 class Pattern:
     """The CSR structure of a bilinear form. The fields in `diagonal` get all their diagonal entries as well."""
 
-    def __init__(self, test: Space, trial: Space, integrals: Sequence[tuple[IntegralData, Entities]],
-                 diagonal: Sequence[int], device: Device) -> None:
+    def __init__(
+        self,
+        test: Space,
+        trial: Space,
+        integrals: Sequence[tuple[IntegralData, Entities]],
+        diagonal: Sequence[int],
+        device: Device,
+    ) -> None:
         self.test, self.trial, self.device, self.shape = test, trial, device, (test.size, trial.size)
         blocks = {(f, c, f, c) for f in diagonal for c in range(test.layout.fields[f].copies)}
         meetings: dict[tuple[int, int], list[tuple[np.ndarray, np.ndarray]]] = {}
@@ -89,12 +95,16 @@ class Pattern:
         self.coupling = Coupling(tuple(sorted(blocks)))
         self.row_starts, columns_ = self._expand(graphs)
         longest = np.diff(self.row_starts).max(initial=0)
-        self.coupling = Coupling(self.coupling.blocks, "uint8" if longest <= 2**8 else "uint16" if longest <= 2**16 else "int32")
+        self.coupling = Coupling(
+            self.coupling.blocks, "uint8" if longest <= 2**8 else "uint16" if longest <= 2**16 else "int32"
+        )
         self.size = len(columns_)
         self._columns = columns_ if self.size <= _SMALL or device.kind == "numpy" else None
         self.indptr, self.indices = device.share(self.row_starts), device.share(columns_)
 
-    def _nodes(self, f: int, g: int, pairs: list[tuple[np.ndarray, np.ndarray]]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    def _nodes(
+        self, f: int, g: int, pairs: list[tuple[np.ndarray, np.ndarray]]
+    ) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Return the nodes of each distinct pair of cells."""
         count = self.test.mesh.num_cells
         own, others = np.zeros(count, bool), [np.zeros(0, np.int64)]
@@ -111,11 +121,14 @@ class Pattern:
     def _expand(self, graphs: dict[tuple[int, int], Any]) -> tuple[np.ndarray, np.ndarray]:
         """Return the row starts and the columns of dofs, from those of nodes."""
         test, trial, lengths = self.test, self.trial, np.zeros(self.test.size + 1, np.int64)
-        runs = [(graph, test.field_dofs(f, np.arange(test.counts[f]))[:, c], g, self.coupling.copies(f, c, g))
-                for (f, g), graph in graphs.items() for c in range(test.layout.fields[f].copies)]
+        runs = [
+            (graph, test.field_dofs(f, np.arange(test.counts[f]))[:, c], g, self.coupling.copies(f, c, g))
+            for (f, g), graph in graphs.items()
+            for c in range(test.layout.fields[f].copies)
+        ]
         for graph, rows, _, copies in runs:
             lengths[rows + 1] += len(copies) * np.diff(graph.indptr)
-        require_count("matrix entries", lengths.sum(), 16, _REMEDY)
+        require_count("matrix entries", int(lengths.sum()), 16, _REMEDY)
         starts = np.cumsum(lengths).astype(np.int32)
         if len(runs) == 1 and len(trial.layout.fields) == 1 == trial.layout.fields[0].copies:
             return starts, runs[0][0].indices.astype(np.int32, copy=False)
@@ -140,7 +153,9 @@ class Pattern:
     def same_as(self, other: Pattern) -> bool:
         return self is other or (
             (self.shape, self.size, self.device) == (other.shape, other.size, other.device)
-            and np.array_equal(self.row_starts, other.row_starts) and np.array_equal(self.columns(), other.columns()))
+            and np.array_equal(self.row_starts, other.row_starts)
+            and np.array_equal(self.columns(), other.columns())
+        )
 
     @functools.cached_property
     def _keys(self) -> np.ndarray:
@@ -157,8 +172,19 @@ class Pattern:
         if self._columns is not None:
             return device.share(self._search(rows, columns).astype(dtype))
         result = device.empty(rows.size * columns.shape[1], dtype)
-        device.run("locate", "float32", rows.size, result, result.dtype.itemsize, rows.shape[1], *columns.shape[1:],
-                   device.share(rows), device.share(columns), self.indptr, self.indices)
+        device.run(
+            "locate",
+            "float32",
+            rows.size,
+            result,
+            result.dtype.itemsize,
+            rows.shape[1],
+            *columns.shape[1:],
+            device.share(rows),
+            device.share(columns),
+            self.indptr,
+            self.indices,
+        )
         return result
 
     def positions(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -26,8 +26,16 @@ _CHANGING = ("output", "first", "steps", "coefficient", "operand", "constants", 
 class KernelTerm:
     """`part` names the stash of a stored operator. A kernel that adds to a matrix needs its `pattern`."""
 
-    def __init__(self, mesh: Mesh, device: Any, kernel: Kernel, batches: Batches, destinations: Destinations | None,
-                 pattern: Pattern | None = None, part: int = 0) -> None:
+    def __init__(
+        self,
+        mesh: Mesh,
+        device: Any,
+        kernel: Kernel,
+        batches: Batches,
+        destinations: Destinations | None,
+        pattern: Pattern | None = None,
+        part: int = 0,
+    ) -> None:
         self.mesh, self.device, self.kernel, self.batches = mesh, device, kernel, batches
         self.pattern, self.part = pattern, part
         self.integral, self.dtype = kernel.request.integral, kernel.request.dtype
@@ -37,7 +45,9 @@ class KernelTerm:
         self._constants: tuple[bytes, Any] = b"", None
         scalars = [None if given.shape else np.dtype(given.dtype) for given in kernel.inputs]
         self._launch = device.build(kernel.source, kernel.name, scalars)
-        self._arguments = [None if given.role in _CHANGING else self._fixed(given) for given in kernel.inputs]
+        self._arguments: list[Any] = [
+            None if given.role in _CHANGING else self._fixed(given) for given in kernel.inputs
+        ]
         self._changing = [(n, given) for n, given in enumerate(kernel.inputs) if given.role in _CHANGING]
         self._tensors, self._maps = None, []
         output = next((given for given in kernel.inputs if given.role == "output"), None)
@@ -76,7 +86,11 @@ class KernelTerm:
         if role in ("row_starts", "offsets"):
             assert self.pattern is not None
             return self.pattern.indptr if role == "row_starts" else self._offsets(self.pattern, *given.key)
-        cache, key = (mesh.derived, (role, device, self.dtype)) if role == "coordinates" else (self.batches.arrays, (role, given.key))
+        cache, key = (
+            (mesh.derived, (role, device, self.dtype))
+            if role == "coordinates"
+            else (self.batches.arrays, (role, given.key))
+        )
         if key not in cache:
             cache[key] = device.share(self._on_host(role, *given.key).astype(given.dtype, copy=False))
         return cache[key]
@@ -93,16 +107,20 @@ class KernelTerm:
             values, side = np.empty(len(entities)), int(key[1] == "-")
             choices = placements(mesh.cell, self.integral.kind, self.integral.rule)
             for alike in entities.by_placement():
-                values[alike] = quantity(mesh, key[0], entities.cells[alike, side], choices[entities.placements[alike[0], side]])
+                values[alike] = quantity(
+                    mesh, key[0], entities.cells[alike, side], choices[entities.placements[alike[0], side]]
+                )
             return values[batches.slots]
         return batches.counts if role == "counts" else entities.regions[batches.slots]
 
     def _offsets(self, pattern: Pattern, test: Any, trial: tuple[str, int]) -> Any:
         first = pattern.coupling.copies(test.field, test.copy, trial[1])[0]
         rows, columns = (
-            space.starts[field] + copy
+            space.starts[field]
+            + copy
             + space.layout.fields[field].copies * self.batches.interleaved(space.numberings[field].nodes, side)
-            for space, (side, field, copy) in ((pattern.test, test), (pattern.trial, (*trial, first))))
+            for space, (side, field, copy) in ((pattern.test, test), (pattern.trial, (*trial, first)))
+        )
         return pattern.offsets(rows, columns, pattern.coupling.offset_dtype)
 
     def compulsory_bytes(self) -> dict[Any, int]:
@@ -120,7 +138,9 @@ class KernelTerm:
         return sizes
 
     def _uploaded(self, inputs: Inputs) -> Any:
-        values = np.concatenate([*(inputs.constants[w] for w in self._constant), list(map(inputs.constant, self._parameters))])
+        values = np.concatenate(
+            [*(inputs.constants[w] for w in self._constant), list(map(inputs.constant, self._parameters))]
+        )
         if values.tobytes() != self._constants[0]:
             self._constants = values.tobytes(), self.device.to_device(values, self.dtype)
         return self._constants[1]

@@ -26,9 +26,12 @@ def candidates(setup: Setup) -> list[Schedule]:
         others = [Schedule("threads", n) for n in (64, 256)] + [Schedule("teams", n) for n in (4, 8, 16, 32, 64)]
         return [default, default.replace(strategy="atomics"), default.replace(body="staged"), *others]
     lanes = device.vector_bytes // np.dtype(setup.dtype).itemsize
-    return [default, *(default.replace(body=body) for body in ("unrolled", "staged")),
-            *(default.replace(width=n) for n in (lanes // 2, 2 * lanes) if 1 < n <= 16),
-            *(default.replace(strategy=strategy) for strategy in ("two-pass", "atomics"))]
+    return [
+        default,
+        *(default.replace(body=body) for body in ("unrolled", "staged")),
+        *(default.replace(width=n) for n in (lanes // 2, 2 * lanes) if 1 < n <= 16),
+        *(default.replace(strategy=strategy) for strategy in ("two-pass", "atomics")),
+    ]
 
 
 def tune(setup: Setup, what: str, build: Callable[[Schedule], Callable[[], Any]]) -> Schedule:
@@ -37,7 +40,9 @@ def tune(setup: Setup, what: str, build: Callable[[Schedule], Callable[[], Any]]
     if device.kind == "numpy":
         return default
     keys = [request_key(setup.request(n, default)) for n in range(len(setup.integrals))]
-    key = repr((what, keys, device.description, device.threads, [len(entities).bit_length() for entities in setup.entities]))
+    key = repr(
+        (what, keys, device.description, device.threads, [len(entities).bit_length() for entities in setup.entities])
+    )
     known = cache.load("schedules", key)
     if not mesh.sum_over_ranks(int(known is None)):
         return as_schedule(known)

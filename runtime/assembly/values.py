@@ -26,7 +26,7 @@ from mcfc.runtime.spaces.space import space_of
 class Inputs:
     """What a run of kernels reads. Vectors are on the device, with their ghosts; constants are on the host."""
 
-    vectors: dict[Coefficient, Any] = field(default_factory=dict)
+    vectors: dict[Any, Any] = field(default_factory=dict)
     constants: dict[Coefficient, np.ndarray] = field(default_factory=dict)
     operand: Any = None
     #: A stored operator's data, for each part of its work.
@@ -78,10 +78,17 @@ class Binder:
     def __init__(self, integrals: Sequence[IntegralData], mesh: Mesh, device: Device, dtype: str) -> None:
         self.mesh, self.device, self.dtype = mesh, device, dtype
         used = {w for integral in integrals for w in integral.coefficients()}
-        used |= {leaf.terminal for integral in integrals for region in integral.regions for leaf in region.parameters
-                 if isinstance(leaf, Component)}
+        used |= {
+            leaf.terminal
+            for integral in integrals
+            for region in integral.regions
+            for leaf in region.parameters
+            if isinstance(leaf, Component)
+        }
         self.coefficients = sorted(used, key=Coefficient.sort_key)
-        self.spaces = {w: space_of(mesh, w.ufl_element()) for w in self.coefficients if not is_constant(w.ufl_element())}
+        self.spaces = {
+            w: space_of(mesh, w.ufl_element()) for w in self.coefficients if not is_constant(w.ufl_element())
+        }
         self._ghosts: dict[Coefficient, Any] = {}
 
     def _constant(self, what: Any, coefficient: Coefficient, value: Any) -> np.ndarray:
@@ -93,7 +100,9 @@ class Binder:
             check_function(what, value, space_of(self.mesh, element), self.device)
             return value.to_host().astype(float)
         if callable(value):
-            found = sample(what, element, value, self.mesh.points[self.mesh.vertex_points[:: self.mesh.num_vertices // 99 + 1]])
+            found = sample(
+                what, element, value, self.mesh.points[self.mesh.vertex_points[:: self.mesh.num_vertices // 99 + 1]]
+            )
             if (found != found[:, :1]).any():
                 raise InputError(f"{what}: it is a constant, but its function varies over the mesh")
             flat = found[:, 0] if found.size else np.zeros(len(found))
@@ -111,7 +120,9 @@ class Binder:
         values, inputs, device = as_values(values), Inputs(), self.device
         missing = [w for w in self.coefficients if lookup(values, w) is None]
         if missing:
-            raise InputError("no value was given for " + ", ".join(f"{name_of(w)} in {w.ufl_element()}" for w in missing))
+            raise InputError(
+                "no value was given for " + ", ".join(f"{name_of(w)} in {w.ufl_element()}" for w in missing)
+            )
         for w in self.coefficients:
             what: Any = _Name(w)
             if w in self.spaces:

@@ -64,18 +64,26 @@ class CompiledDevice(Device):
     def check_size(self, size: int, dtype: Any) -> None:
         needed = size * np.dtype(dtype).itemsize
         if needed > self.largest_array:
-            raise DeviceError(f"an array of {needed / 2**30:.1f} GiB is past the limit of {self.largest_array / 2**30:.1f} "
-                              f"GiB on {self!r}; use a matrix-free operator, or distribute the mesh")  # fmt: skip
+            raise DeviceError(
+                f"an array of {needed / 2**30:.1f} GiB is past the limit of {self.largest_array / 2**30:.1f} "
+                f"GiB on {self!r}; use a matrix-free operator, or distribute the mesh"
+            )
 
     def _vector_source(self, dtype: str) -> str:
         dialect = DIALECTS[self.kind]
         block = _GPU_BLOCK if self.is_gpu else 1
-        loop = ("i = ITEM; i < (n); i += ITEMS" if self.is_gpu else
-                "i = (n) * ITEM / ITEMS, last = (n) * (ITEM + 1) / ITEMS; i < last; ++i")  # fmt: skip
-        return (f"{dialect.types(dtype)}#define KERNEL {dialect.kernel.format(x=block, y=1, threads=block)}\n"
-                f"#define GLOBAL {dialect.global_}\n#define ITEMS ((index_t){dialect.groups} * {block})\n"
-                f"#define ITEM ((index_t){dialect.group} * {block} + (index_t){dialect.thread[0]})\n"
-                f"#define EACH(i, n) for (index_t {loop})\n" + resources.files(__package__).joinpath("vectors.c").read_text())  # fmt: skip
+        loop = (
+            "i = ITEM; i < (n); i += ITEMS"
+            if self.is_gpu
+            else "i = (n) * ITEM / ITEMS, last = (n) * (ITEM + 1) / ITEMS; i < last; ++i"
+        )
+        return (
+            f"{dialect.types(dtype)}#define KERNEL {dialect.kernel.format(x=block, y=1, threads=block)}\n"
+            f"#define GLOBAL {dialect.global_}\n#define ITEMS ((index_t){dialect.groups} * {block})\n"
+            f"#define ITEM ((index_t){dialect.group} * {block} + (index_t){dialect.thread[0]})\n"
+            f"#define EACH(i, n) for (index_t {loop})\n"
+            + resources.files(__package__).joinpath("vectors.c").read_text()
+        )
 
     def _groups(self, n: int, work: int = 1) -> int:
         if self.is_gpu:
@@ -129,7 +137,17 @@ class CompiledDevice(Device):
         if to is None and source is None:
             return self.run("combine", y.dtype, min(x.size, y.size), y, 1.0, x, 0.0)
         some = source if to is None else to
-        self.run("move", y.dtype, some.size, y, some, x, some if source is None else source, int(to is not None), int(source is not None))
+        self.run(
+            "move",
+            y.dtype,
+            some.size,
+            y,
+            some,
+            x,
+            some if source is None else source,
+            int(to is not None),
+            int(source is not None),
+        )
 
     def total(self, x: Any) -> float:
         return self._reduce("total", x, x)[0] if x.size > 256 else float(self._read(x).sum(dtype=float))
@@ -145,5 +163,16 @@ class CompiledDevice(Device):
 
     def product(self, y: Any, starts: Any, columns: Any, values: Any, x: Any, rows: Any = None) -> None:
         n = (y if rows is None else rows).size
-        self.run("product", y.dtype, n, y, starts, columns, values, x, starts if rows is None else rows,
-                 int(rows is not None), groups=self._groups(n, 30))
+        self.run(
+            "product",
+            y.dtype,
+            n,
+            y,
+            starts,
+            columns,
+            values,
+            x,
+            starts if rows is None else rows,
+            int(rows is not None),
+            groups=self._groups(n, 30),
+        )

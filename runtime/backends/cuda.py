@@ -21,8 +21,10 @@ class CudaDevice(CompiledDevice):
         self.cupy, self.index, self.name, self.context = cupy, index, f"cuda:{index}", cupy.cuda.Device(index)
         properties = cupy.cuda.runtime.getDeviceProperties(index)
         self.largest_array = properties["totalGlobalMem"]
-        self.description = (f"{properties['name'].decode()}, sm_{properties['major']}{properties['minor']}, "
-                            f"{self.largest_array / 2**30:.0f} GiB")  # fmt: skip
+        self.description = (
+            f"{properties['name'].decode()}, sm_{properties['major']}{properties['minor']}, "
+            f"{self.largest_array / 2**30:.0f} GiB"
+        )
 
     def synchronize(self) -> None:
         self.context.synchronize()

@@ -41,8 +41,10 @@ class OpenCLDevice(CompiledDevice):
         self.threads = min(device.max_compute_units, cores)
         self.vector_bytes = max(16, 4 * device.native_vector_width_float)
         self.largest_array = device.max_mem_alloc_size
-        self.description = (f"{device.name.strip()}, {device.platform.name}, {device.max_compute_units} compute units, "
-                            f"{device.global_mem_size / 2**30:.0f} GiB")  # fmt: skip
+        self.description = (
+            f"{device.name.strip()}, {device.platform.name}, {device.max_compute_units} compute units, "
+            f"{device.global_mem_size / 2**30:.0f} GiB"
+        )
 
     @functools.cached_property
     def queue(self) -> Any:
@@ -119,7 +121,9 @@ def read_array(array: Any, queue: Any = None) -> np.ndarray:
     reach = [(n - 1) * stride for n, stride in zip(array.shape, array.strides, strict=True)]
     low, high = sum(min(r, 0) for r in reach), sum(max(r, 0) for r in reach) + array.dtype.itemsize
     span = np.empty((high - low) // array.dtype.itemsize, array.dtype)
-    _library().enqueue_copy(queue or array.queue, span, array.base_data, src_offset=array.offset + low, wait_for=array.events)
+    _library().enqueue_copy(
+        queue or array.queue, span, array.base_data, src_offset=array.offset + low, wait_for=array.events
+    )
     if array.flags.c_contiguous:
         return span.reshape(array.shape)
     return np.ndarray(array.shape, array.dtype, span, -low, array.strides).copy()
@@ -140,6 +144,8 @@ def find_devices() -> list[OpenCLDevice]:
     if found and not usable:
         raise DeviceError("PoCL needs the linker ld, which is not on PATH; install binutils (apt install binutils)")
     if not usable:
-        raise DeviceError("there is no OpenCL device; install your GPU's driver, or for the CPU PoCL "
-                          "(pip install pocl-binary-distribution, or apt install pocl-opencl-icd)")  # fmt: skip
+        raise DeviceError(
+            "there is no OpenCL device; install your GPU's driver, or for the CPU PoCL "
+            "(pip install pocl-binary-distribution, or apt install pocl-opencl-icd)"
+        )
     return [OpenCLDevice(index, device) for index, device in enumerate(usable)]

@@ -47,14 +47,22 @@ def _peak(device: Any, dtype: str) -> float:
     """Time independent chains of multiply-adds."""
     dialect, chains = DIALECTS[device.kind], range(_CHAINS)
     lanes = 1 if device.is_gpu else min(16, device.vector_bytes // np.dtype(dtype).itemsize)
-    kind, (groups, block) = f"{C_TYPES[dtype]}{lanes if lanes > 1 else ''}", (2048, 256) if device.is_gpu else (100 * device.threads, 1)
-    source = (f"{dialect.types(dtype)}{dialect.kernel.format(x=block, y=1, threads=block)} peak({dialect.global_}{kind} *y, real a)\n"
-              f"{{ const index_t at = {dialect.group} * {block} + {dialect.thread[0]};\n"
-              + "".join(f"{kind} s{n} = y[at] + {n};\n" for n in chains)
-              + f"for (int k = 0; k < {_ROUNDS}; ++k) {{ {' '.join(f's{n} = s{n} * a + a;' for n in chains)} }}\n"
-              + f"y[at] = {' + '.join(f's{n}' for n in chains)}; }}\n")
+    kind, (groups, block) = (
+        f"{C_TYPES[dtype]}{lanes if lanes > 1 else ''}",
+        (2048, 256) if device.is_gpu else (100 * device.threads, 1),
+    )
+    source = (
+        f"{dialect.types(dtype)}{dialect.kernel.format(x=block, y=1, threads=block)}"
+        f" peak({dialect.global_}{kind} *y, real a)\n"
+        f"{{ const index_t at = {dialect.group} * {block} + {dialect.thread[0]};\n"
+        + "".join(f"{kind} s{n} = y[at] + {n};\n" for n in chains)
+        + f"for (int k = 0; k < {_ROUNDS}; ++k) {{ {' '.join(f's{n} = s{n} * a + a;' for n in chains)} }}\n"
+        + f"y[at] = {' + '.join(f's{n}' for n in chains)}; }}\n"
+    )
     launch, y = device.build(source, "peak", [None, np.dtype(dtype)]), device.zeros(groups * block * lanes, dtype)
-    return 2 * _CHAINS * _ROUNDS * y.size / best_time(lambda: launch(groups, (block, 1), [y, y.dtype.type(0.5)]), device)
+    return (
+        2 * _CHAINS * _ROUNDS * y.size / best_time(lambda: launch(groups, (block, 1), [y, y.dtype.type(0.5)]), device)
+    )
 
 
 @functools.cache

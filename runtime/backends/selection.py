@@ -51,7 +51,9 @@ def get_device(device: Any = None, mesh: Any = None) -> Device:
             warn(f"using NumPy, which is slow: {probe('opencl')[1]}")
     match = re.fullmatch(r"(cuda|opencl|numpy)(?::(\d+))?", name) if isinstance(name, str) else None
     if not match:
-        raise DeviceError(f"unknown device {name!r}{' in MCFC_DEVICE' * (device is None)}; here are {', '.join(devices())}")
+        raise DeviceError(
+            f"unknown device {name!r}{' in MCFC_DEVICE' * (device is None)}; here are {', '.join(devices())}"
+        )
     found, reason = probe(match[1])
     if not found:
         raise DeviceError(f"the device {name!r} is not available: {reason}")

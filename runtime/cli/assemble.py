@@ -28,7 +28,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--dtype", choices=TOLERANCES, default="float64")
     parser.add_argument("--schedule")
     parser.add_argument("-o", "--output", type=Path, metavar="DIR", help="where to write the results")
-    parser.add_argument("--format", choices=("npz", "mtx"), default="npz", help="NumPy's .npz and .npy, or Matrix Market")
+    parser.add_argument(
+        "--format", choices=("npz", "mtx"), default="npz", help="NumPy's .npz and .npy, or Matrix Market"
+    )
     parser.add_argument("--check", action="store_true", help="print the difference from the NumPy reference")
 
 
@@ -66,7 +68,10 @@ def run(options: argparse.Namespace) -> int:
         if options.check:
             error = relative_error(results[name], to_host(assemble(form, mesh, values, device="numpy")))
             status |= error > TOLERANCES[options.dtype]
-            print(f"{name}: relative difference from the NumPy reference {error:.1e}" + " (too large)" * (error > TOLERANCES[options.dtype]))
+            print(
+                f"{name}: relative difference from the NumPy reference {error:.1e}"
+                + " (too large)" * (error > TOLERANCES[options.dtype])
+            )
     for name, result in results.items() if options.output else ():
         print(f"wrote {_save(result, options.output / inputs.file_stem(name), options.format == 'mtx')}")
     return status

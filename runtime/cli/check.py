@@ -20,7 +20,16 @@ from mcfc.runtime.backends.host import Device
 from mcfc.runtime.backends.selection import get_device
 
 TOLERANCES = {"float64": 1e-10, "float32": 2e-4}
-_PACKAGES = ("loopy", "fenics-basix", "numpy", "scipy", "pyopencl", "pocl-binary-distribution", "cupy-cuda12x", "cupy-cuda13x")
+_PACKAGES = (
+    "loopy",
+    "fenics-basix",
+    "numpy",
+    "scipy",
+    "pyopencl",
+    "pocl-binary-distribution",
+    "cupy-cuda12x",
+    "cupy-cuda13x",
+)
 #: From a device to a result there.
 Test = Callable[[Any], Any]
 
@@ -34,7 +43,9 @@ def _mesh(cell: m.Cell) -> runtime.Mesh:
     """Return a bent box with shuffled points, and with enough cells for several batches."""
     box = runtime.unit_square(13, cell) if cell.tdim == 2 else runtime.unit_cube(4 if cell.is_simplex() else 3, cell)
     order = np.random.default_rng(0).permutation(len(box.points))
-    return runtime.Mesh((box.points + 0.05 * np.sin(4 * np.roll(box.points, 1, axis=1)))[order], np.argsort(order)[box.cells], cell)
+    return runtime.Mesh(
+        (box.points + 0.05 * np.sin(4 * np.roll(box.points, 1, axis=1)))[order], np.argsort(order)[box.cells], cell
+    )
 
 
 def _functions(element: Any) -> tuple[Any, Any, Any]:
@@ -56,14 +67,19 @@ def _forms() -> Iterator[tuple[str, Any]]:
     yield "mixed Poisson", (inner(m.split(u)[0], m.split(v)[0]) + m.div(m.split(u)[0]) * v[2]) * dx
     u, v, w = _functions(m.FiniteElement("DG", m.triangle, 2))
     yield "facets", m.dot(m.avg(grad(u)), m.jump(v, m.triangle.n)) / m.triangle.facet_area * m.dS + w * u * v * m.ds
-    yield "functions", (m.conditional(m.gt(w, 0.1), m.sqrt(w), m.erf(w)) + m.bessel_J(1, 40 * w) + m.atan2(w, 2)) * dx(degree=3)
+    yield (
+        "functions",
+        (m.conditional(m.gt(w, 0.1), m.sqrt(w), m.erf(w)) + m.bessel_J(1, 40 * w) + m.atan2(w, 2)) * dx(degree=3),
+    )
 
 
 def _tests(device: Device) -> Iterator[tuple[str, str, Test]]:
     for name, form in _forms():
         mesh, random = _mesh(form.cell()), np.random.default_rng(0)
-        values = {w: 0.1 + 0.005 * random.standard_normal(runtime.Function(w.ufl_element(), mesh, device="numpy").space.size)
-                  for w in form.coefficients()}
+        values = {
+            w: 0.1 + 0.005 * random.standard_normal(runtime.Function(w.ufl_element(), mesh, device="numpy").space.size)
+            for w in form.coefficients()
+        }
 
         def test(storage: str = "", form: Any = form, mesh: Any = mesh, values: Any = values, **options: Any) -> Test:
             def result(device: Any) -> Any:
@@ -85,7 +101,11 @@ def _tests(device: Device) -> Iterator[tuple[str, str, Test]]:
                 yield f"{name}, {schedule}", "float64", test(schedule=schedule)
     (u, v, _), mesh = _functions(m.FiniteElement("Lagrange", m.triangle, 2)), _mesh(m.triangle)
     equation, bc = m.inner(m.grad(u), m.grad(v)) * m.dx == v * m.dx, runtime.DirichletBC(u.ufl_element(), 1.0)
-    yield "conjugate gradients", "float64", lambda device: runtime.solve(equation, mesh, bcs=[bc], device=device, method="cg", rtol=1e-13)
+    yield (
+        "conjugate gradients",
+        "float64",
+        lambda device: runtime.solve(equation, mesh, bcs=[bc], device=device, method="cg", rtol=1e-13),
+    )
 
 
 def run(options: argparse.Namespace) -> int:
@@ -94,7 +114,10 @@ def run(options: argparse.Namespace) -> int:
     for package in _PACKAGES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions.append(f"{package} {importlib.metadata.version(package)}")
-    print(f"- mcfc {m.__version__}, Python {platform.python_version()}, {platform.platform()}\n- {', '.join(versions)}\n- device: {device!r}\n")
+    print(
+        f"- mcfc {m.__version__}, Python {platform.python_version()}, {platform.platform()}\n"
+        f"- {', '.join(versions)}\n- device: {device!r}\n"
+    )
     if device.kind == "numpy":
         print("This device is the reference itself, so the report shows only that it runs.\n")
     print("| Test | Error | Seconds | Result |\n| --- | --- | --- | --- |")

@@ -39,24 +39,40 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--schedules", "--schedule", **several, help="by default each device's own")
     parser.add_argument("--strategies", "--strategy", **several, help=f"of {', '.join(STRATEGIES)}; by default all")
     parser.add_argument("--dtypes", "--dtype", **several, help="float64 (default), float32 or both")
-    parser.add_argument("-o", "--output", type=Path, action="append", default=[], metavar="FILE",
-                        help="a .csv or .json file for the table, or a .png, .svg or .pdf file for a plot")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="a .csv or .json file for the table, or a .png, .svg or .pdf file for a plot",
+    )
 
 
 def reassembly(assembler: Assembler, values: dict[Any, Any], result: Any) -> Callable[[], Any]:
     """Return the call that refills a result, with all values on the device already."""
     resident = values | {
-        w: interpolate(w.ufl_element(), assembler.mesh, lookup(values, w), device=assembler.device, dtype=assembler.dtype)
-        for w in assembler.form.coefficients() if lookup(values, w) is not None and not is_constant(w.ufl_element())}
+        w: interpolate(
+            w.ufl_element(), assembler.mesh, lookup(values, w), device=assembler.device, dtype=assembler.dtype
+        )
+        for w in assembler.form.coefficients()
+        if lookup(values, w) is not None and not is_constant(w.ufl_element())
+    }
     return lambda: assembler.assemble(resident, result if assembler.spaces else None)
 
 
 def _schedules(options: argparse.Namespace, device: Device) -> Iterator[Schedule | None]:
     if device.kind == "numpy":
         yield None
-    for schedule in map(as_schedule, options.schedules or ["teams" if device.is_gpu else "lanes"]) if device.kind != "numpy" else ():
+    for schedule in (
+        map(as_schedule, options.schedules or ["teams" if device.is_gpu else "lanes"]) if device.kind != "numpy" else ()
+    ):
         for strategy in [schedule.strategy] if schedule.strategy else options.strategies or STRATEGIES:
-            if (strategy != "patches" or schedule.mapping == "lanes") and (schedule.mapping, device.kind) != ("lanes", "cuda"):
+            if (strategy != "patches" or schedule.mapping == "lanes") and (schedule.mapping, device.kind) != (
+                "lanes",
+                "cuda",
+            ):
                 yield schedule.replace(strategy=strategy)
 
 
@@ -64,17 +80,34 @@ def _measure(name: str, assembler: Assembler, values: dict[Any, Any], expected: 
     result, device = assembler.assemble(values), assembler.device
     error, seconds = relative_error(to_host(result), expected), best_time(reassembly(assembler, values, result), device)
     counted = device.kind != "numpy"
-    return {"form": name, "device": device.name, "schedule": str(assembler.schedule or "reference"), "dtype": assembler.dtype,
-            "seconds": seconds, "cells_per_second": assembler.mesh.num_cells / seconds,
-            "flops_per_second": assembler.cost.flops / seconds if counted else None,
-            "roofline": measure_limits(device, assembler.dtype).share(assembler.cost, seconds) if counted else None,
-            "error": error if math.isfinite(error) else None, "description": device.description}
+    return {
+        "form": name,
+        "device": device.name,
+        "schedule": str(assembler.schedule or "reference"),
+        "dtype": assembler.dtype,
+        "seconds": seconds,
+        "cells_per_second": assembler.mesh.num_cells / seconds,
+        "flops_per_second": assembler.cost.flops / seconds if counted else None,
+        "roofline": measure_limits(device, assembler.dtype).share(assembler.cost, seconds) if counted else None,
+        "error": error if math.isfinite(error) else None,
+        "description": device.description,
+    }
 
 
 def _line(row: Row) -> str:
-    rates = ("-", "-") if row["roofline"] is None else (f"{row['flops_per_second'] / 1e9:.1f}", f"{row['roofline']:.0%}")
-    return _LINE.format(row["form"], row["device"], row["schedule"], row["dtype"], f"{1e3 * row['seconds']:.3f}",
-                        f"{row['cells_per_second'] / 1e6:.3g}", *rates, "NaN" if row["error"] is None else f"{row['error']:.0e}")
+    rates = (
+        ("-", "-") if row["roofline"] is None else (f"{row['flops_per_second'] / 1e9:.1f}", f"{row['roofline']:.0%}")
+    )
+    return _LINE.format(
+        row["form"],
+        row["device"],
+        row["schedule"],
+        row["dtype"],
+        f"{1e3 * row['seconds']:.3f}",
+        f"{row['cells_per_second'] / 1e6:.3g}",
+        *rates,
+        "NaN" if row["error"] is None else f"{row['error']:.0e}",
+    )
 
 
 def _plot(rows: list[Row], path: Path) -> None:
@@ -82,8 +115,15 @@ def _plot(rows: list[Row], path: Path) -> None:
 
     figure = Figure((9, 1.2 + 0.3 * len(rows)), layout="constrained")
     axes, names = figure.subplots(), list(dict.fromkeys(row["device"] for row in rows))
-    axes.barh(range(len(rows)), [row["cells_per_second"] for row in rows], log=True, color=[f"C{names.index(r['device'])}" for r in rows])
-    axes.set_yticks(range(len(rows)), ["{form}: {device} {schedule} {dtype}".format(**row) for row in rows], parse_math=False)
+    axes.barh(
+        range(len(rows)),
+        [row["cells_per_second"] for row in rows],
+        log=True,
+        color=[f"C{names.index(r['device'])}" for r in rows],
+    )
+    axes.set_yticks(
+        range(len(rows)), ["{form}: {device} {schedule} {dtype}".format(**row) for row in rows], parse_math=False
+    )
     axes.set(xlabel="cells per second", ylim=(len(rows) - 0.5, -0.5))
     with replacing(path) as temporary:
         figure.savefig(temporary)
@@ -109,7 +149,11 @@ def run(options: argparse.Namespace) -> int:
     file, forms = inputs.chosen_forms(options)
     mesh, values, rows = inputs.chosen_mesh(options.mesh, forms), inputs.chosen_values(file, options.set), list[Row]()
     chosen = [get_device(name) for name in options.devices or devices()]
-    print(*map(repr, chosen), _LINE.format("form", "device", "schedule", "dtype", "ms", "Mcells/s", "GFLOP/s", "roofline", "error"), sep="\n")
+    print(
+        *map(repr, chosen),
+        _LINE.format("form", "device", "schedule", "dtype", "ms", "Mcells/s", "GFLOP/s", "roofline", "error"),
+        sep="\n",
+    )
     for name, form in forms.items():
         expected, seen = to_host(assemble(form, mesh, values, device="numpy")), set()
         for device, dtype in itertools.product(chosen, options.dtypes or ["float64"]):

@@ -30,9 +30,17 @@ def run(options: argparse.Namespace) -> int:
     stem, forms = identifier(options.file.stem), inputs.chosen_forms(options)[1]
     # Macros and some file systems ignore case, so forms such as f and F get numbers.
     clash = len({identifier(name).lower() for name in forms}) < len(forms)
-    kernels = {name: compile_form(form, options.target, dtype=options.dtype, schedule=options.schedule,
-                                  name=f"{stem}_{name}{n if clash else ''}", geometry_degree=options.geometry_degree)
-               for n, (name, form) in enumerate(forms.items())}
+    kernels = {
+        name: compile_form(
+            form,
+            options.target,
+            dtype=options.dtype,
+            schedule=options.schedule,
+            name=f"{stem}_{name}{n if clash else ''}",
+            geometry_degree=options.geometry_degree,
+        )
+        for n, (name, form) in enumerate(forms.items())
+    }
     for name, text in exported_files(stem, kernels).items():
         write_file(options.output / name, text)
         print(f"wrote {options.output / name}")
@@ -43,7 +51,10 @@ def run(options: argparse.Namespace) -> int:
             print(f"{kernel.name}: {kernel.schedule}, {kernel.flops} flops and {kernel.bytes} bytes per cell or facet")
         if options.stats and options.target == "cuda":
             used = resources(kernel.source, options.arch)
-            print("  registers and spills need nvcc on PATH, or CuPy" if used is None else
-                  f"  {options.arch}: {used.registers} registers, {used.spills} bytes of spills, "
-                  f"{used.local} bytes of local and {used.shared} of shared memory")
+            print(
+                "  registers and spills need nvcc on PATH, or CuPy"
+                if used is None
+                else f"  {options.arch}: {used.registers} registers, {used.spills} bytes of spills, "
+                f"{used.local} bytes of local and {used.shared} of shared memory"
+            )
     return 0

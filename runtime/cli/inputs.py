@@ -26,9 +26,16 @@ def add_file(parser: argparse.ArgumentParser) -> None:
 
 
 def add_mesh_and_values(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--mesh", required=True, help="a mesh file, or box:N for the unit box with N cells along a side")
-    parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE",
-                        help="a coefficient's value: numbers, a formula in x, or a .npy file of dofs")
+    parser.add_argument(
+        "--mesh", required=True, help="a mesh file, or box:N for the unit box with N cells along a side"
+    )
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a coefficient's value: numbers, a formula in x, or a .npy file of dofs",
+    )
 
 
 def chosen_forms(options: argparse.Namespace) -> tuple[UFLFile, dict[str, Form]]:
@@ -45,7 +52,11 @@ def chosen_mesh(name: str, forms: dict[str, Form]) -> Mesh:
     box, cells = re.fullmatch(r"box:(\d+)", name), [cell for form in forms.values() if (cell := form.cell())]
     if not box or not cells:
         return read_mesh(name)
-    return unit_interval(int(box[1])) if cells[0].tdim == 1 else (unit_square, unit_cube)[cells[0].tdim - 2](int(box[1]), cells[0])
+    return (
+        unit_interval(int(box[1]))
+        if cells[0].tdim == 1
+        else (unit_square, unit_cube)[cells[0].tdim - 2](int(box[1]), cells[0])
+    )
 
 
 def _value(name: str, text: str) -> Any:
@@ -73,8 +84,10 @@ def chosen_values(file: UFLFile, settings: list[str]) -> dict[Any, Any]:
     for setting in settings:
         name, equals, text = setting.partition("=")
         if not equals or name.strip() not in named:
-            raise InputError(f"--set {setting}: expected NAME=VALUE, where NAME is one of: "
-                             f"{', '.join(filter(None, named)) or '(the file has no coefficients)'}")
+            raise InputError(
+                f"--set {setting}: expected NAME=VALUE, where NAME is one of: "
+                f"{', '.join(filter(None, named)) or '(the file has no coefficients)'}"
+            )
         values[named[name.strip()]] = _value(name, text)
     return values
 

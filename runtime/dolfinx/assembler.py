@@ -9,10 +9,9 @@ import numpy as np
 import scipy.sparse
 
 from mcfc.errors import InputError
-from mcfc.forms.operators import as_form, is_foreign
+from mcfc.forms.operators import as_form, as_terminal, is_foreign
 from mcfc.runtime.arrays import to_host
 from mcfc.runtime.assembly import assembler
-from mcfc.forms.operators import as_terminal
 from mcfc.runtime.dolfinx.dofs import change_of_basis
 from mcfc.runtime.dolfinx.mesh import as_in_dolfinx, mesh_of, tagged_mesh
 from mcfc.runtime.spaces.space import space_of
@@ -60,14 +59,21 @@ class Assembler:
         if not hasattr(V, "dofmap"):
             raise InputError("every function and argument of the form must be in a DOLFINx function space")
         if id(V.dofmap._cpp_object) not in self._changes:
-            self._changes[id(V.dofmap._cpp_object)] = V.dofmap._cpp_object, change_of_basis(V, space_of(self.inner.mesh, V))
+            self._changes[id(V.dofmap._cpp_object)] = (
+                V.dofmap._cpp_object,
+                change_of_basis(V, space_of(self.inner.mesh, V)),
+            )
         return self._changes[id(V.dofmap._cpp_object)][1]
 
     def _values(self) -> dict[Any, Any]:
         if mesh_of(self.form.ufl_domain()).derived is not self.inner.mesh.derived:  # the points have moved
             self._set_up()
         values = {as_terminal(c): c.value for c in self.form.constants() if hasattr(c, "value")}
-        return values | {as_terminal(f): self._change(f.function_space) @ f.x.array for f in self.form.coefficients() if hasattr(f, "x")}
+        return values | {
+            as_terminal(f): self._change(f.function_space) @ f.x.array
+            for f in self.form.coefficients()
+            if hasattr(f, "x")
+        }
 
     def _matrix(self) -> Any:
         left, right = map(self._change, self._spaces)
@@ -75,9 +81,18 @@ class Assembler:
             return (left.T @ self._result.to_host() @ right).tocsr().astype(self._result.dtype).sorted_indices()
         if self._reordering is None:  # a permutation, so the device can put the entries in their order
             pattern = self._result.pattern
-            places = scipy.sparse.csr_array((np.arange(pattern.size, dtype=np.int32), (
-                left.indices[pattern.rows()], right.indices[pattern.columns()])), pattern.shape)
-            self._reordering = places, self.inner.device.share(places.data), self.inner.device.empty(pattern.size, self.inner.dtype)
+            places = scipy.sparse.csr_array(
+                (
+                    np.arange(pattern.size, dtype=np.int32),
+                    (left.indices[pattern.rows()], right.indices[pattern.columns()]),
+                ),
+                pattern.shape,
+            )
+            self._reordering = (
+                places,
+                self.inner.device.share(places.data),
+                self.inner.device.empty(pattern.size, self.inner.dtype),
+            )
         places, sources, data = self._reordering
         self.inner.device.move(data, None, self._result.data, sources)
         return scipy.sparse.csr_array((to_host(data), places.indices.copy(), places.indptr.copy()), places.shape)
@@ -89,13 +104,17 @@ class Assembler:
         if tensor.ndim == 2:
             tensor.data[np.repeat(masks[0][0], np.diff(tensor.indptr)) | masks[1][0][tensor.indices]] = 0
             square = self._spaces[0] == self._spaces[1]
-            return tensor + scipy.sparse.diags_array(masks[0][0].astype(tensor.dtype), format="csr") if square else tensor
+            return (
+                tensor + scipy.sparse.diags_array(masks[0][0].astype(tensor.dtype), format="csr") if square else tensor
+            )
         fixed, values = masks[0]
         if self._lifting is not None:
             tensor -= self._lifting.action(values)
         elif values.any():
-            raise InputError("boundary values other than zero change the other entries of a vector too; "
-                             "give the bilinear form as lifting=")
+            raise InputError(
+                "boundary values other than zero change the other entries of a vector too; "
+                "give the bilinear form as lifting="
+            )
         tensor[fixed] = values[fixed]
         return tensor
 
@@ -105,8 +124,11 @@ class Assembler:
         if not self._spaces:
             return self.inner.assemble(values)
         self._result = self.inner.assemble(values, self._result)
-        tensor = self._matrix() if len(self._spaces) == 2 else (
-            self._change(self._spaces[0]).T @ to_host(self._result)).astype(self.inner.dtype)
+        tensor = (
+            self._matrix()
+            if len(self._spaces) == 2
+            else (self._change(self._spaces[0]).T @ to_host(self._result)).astype(self.inner.dtype)
+        )
         return self._constrained(tensor) if self.bcs else tensor
 
     def action(self, x: np.ndarray) -> np.ndarray:

@@ -33,11 +33,15 @@ class _Functions:
         if self.element.is_quadrature:
             own = self.element.custom_quadrature()[0]
             if not np.allclose(own[matching(points, own)], points):
-                raise UnsupportedError("quadrature elements from DOLFINx are not supported where the rule is not symmetric")
+                raise UnsupportedError(
+                    "quadrature elements from DOLFINx are not supported where the rule is not symmetric"
+                )
             return np.eye(len(own))[matching(points, own), :, None]
         if "Real" in type(self.element).__name__:
             return np.ones((len(points), 1, 1))
-        return self.element.basix_element.tabulate(0, np.ascontiguousarray(points))[0].astype(float)[..., self.components]
+        return self.element.basix_element.tabulate(0, np.ascontiguousarray(points))[0].astype(float)[
+            ..., self.components
+        ]
 
 
 def _local(basis: Basis, element: Any, components: slice, order: tuple[int, ...], info: int) -> np.ndarray:
@@ -56,7 +60,9 @@ def change_of_basis(V: Any, space: Space) -> Any:
     for f, leaf in enumerate(_leaves(V)):
         field, numbering, element = space.layout.fields[f], space.numberings[f], leaf.ufl_element()
         blocks, base = (element.block_size, element.sub_elements[0]) if element.sub_elements else (1, element)
-        theirs = (leaf.dofmap.list[mesh.order, :, None] * leaf.dofmap.bs + np.arange(leaf.dofmap.bs)).reshape(mesh.num_cells, -1, blocks)
+        theirs = (leaf.dofmap.list[mesh.order, :, None] * leaf.dofmap.bs + np.arange(leaf.dofmap.bs)).reshape(
+            mesh.num_cells, -1, blocks
+        )
         if element.is_symmetric:  # they store the lower triangle, and we the upper
             rows, columns = np.triu_indices(element.reference_value_shape[0])
             theirs = theirs[:, :, columns * (columns + 1) // 2 + rows]
@@ -70,11 +76,25 @@ def change_of_basis(V: Any, space: Space) -> Any:
         signs = np.ones(len(cells)) if numbering.signs is None else numbering.signs[cells, local]
         for part in range(field.copies // blocks):
             components = slice(part, part + 1) if field.copies > blocks else slice(None)
-            table = scipy.sparse.vstack([scipy.sparse.csr_array(
-                _local(field.basis, base, components, tuple(mesh.vertex_order[c]), int(info[c])).T) for c in examples], "csr")
+            table = scipy.sparse.vstack(
+                [
+                    scipy.sparse.csr_array(
+                        _local(field.basis, base, components, tuple(mesh.vertex_order[c]), int(info[c])).T
+                    )
+                    for c in examples
+                ],
+                "csr",
+            )
             found = table[kinds[cells] * field.basis.size + local].tocoo()
             for copy in range(blocks):
-                entries.append((found.data * signs[found.row], space.field_dofs(f, found.row)[:, part + copy],
-                                theirs[cells[found.row], found.col, copy]))
+                entries.append(
+                    (
+                        found.data * signs[found.row],
+                        space.field_dofs(f, found.row)[:, part + copy],
+                        theirs[cells[found.row], found.col, copy],
+                    )
+                )
     data, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-    return scipy.sparse.csr_array((data, (rows, columns)), (space.size, V.dofmap.index_map.size_local * V.dofmap.index_map_bs))
+    return scipy.sparse.csr_array(
+        (data, (rows, columns)), (space.size, V.dofmap.index_map.size_local * V.dofmap.index_map_bs)
+    )

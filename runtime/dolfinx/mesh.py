@@ -48,10 +48,17 @@ def _groups(mesh: Mesh, source: Any, kind: str, data: Any) -> dict[str, np.ndarr
     dimension = dimension_of(kind, mesh.ufl_domain())
     local, topology = mesh.topology.local(dimension), source.topology
     if isinstance(data, list | tuple):  # pairs of a tag and its cells, or its cells and local entities
-        listed = {tag: np.reshape(entities, (-1, {"cell": 1, "interior_facet": 4}.get(kind, 2))) for tag, entities in data}
-        return {_label(kind, tag): rows[:, 0] if kind == "cell" else mesh.cells[rows[:, :1], local[rows[:, 1]]] for tag, rows in listed.items()}
+        listed = {
+            tag: np.reshape(entities, (-1, {"cell": 1, "interior_facet": 4}.get(kind, 2))) for tag, entities in data
+        }
+        return {
+            _label(kind, tag): rows[:, 0] if kind == "cell" else mesh.cells[rows[:, :1], local[rows[:, 1]]]
+            for tag, rows in listed.items()
+        }
     if data.dim != dimension:
-        raise InputError(f"the subdomain_data of {kind} integrals must tag entities of dimension {dimension}, not {data.dim}")
+        raise InputError(
+            f"the subdomain_data of {kind} integrals must tag entities of dimension {dimension}, not {data.dim}"
+        )
     entities = np.arange(mesh.num_cells)
     if kind != "cell":
         topology.create_connectivity(mesh.cell.tdim, dimension)
@@ -68,7 +75,9 @@ def tagged_mesh(form: Any) -> Mesh:
         kind, data = integral.integral_type(), integral.subdomain_data()
         if data is not None and kind not in seen:
             seen[kind] = data
-            tags.setdefault(f"{kind.split('_')[-1]}_tags", {}).update(_groups(mesh, form.ufl_domain().ufl_cargo(), kind, data))
+            tags.setdefault(f"{kind.split('_')[-1]}_tags", {}).update(
+                _groups(mesh, form.ufl_domain().ufl_cargo(), kind, data)
+            )
         elif data is not None and seen[kind] is not data:
             raise InputError(f"all {kind} integrals of a form must have the same subdomain_data")
     return mesh.with_tags(**tags)
@@ -76,7 +85,10 @@ def tagged_mesh(form: Any) -> Mesh:
 
 def _is_symmetric(cell: str, points: np.ndarray, weights: np.ndarray) -> bool:
     images = (place(cell, order, points) for order in symmetries(cell))
-    return all(np.allclose(points[at := matching(image, points)], image) and np.allclose(weights[at], weights) for image in images)
+    return all(
+        np.allclose(points[at := matching(image, points)], image) and np.allclose(weights[at], weights)
+        for image in images
+    )
 
 
 def as_in_dolfinx(form: Form, mesh: Mesh) -> Form:

@@ -144,11 +144,19 @@ def _version_2(nodes: _Section, elements: _Section) -> tuple[Any, Any, list[Cell
             elements.at, width = elements.at - 3, 3 + extra + _kind(number)[1]
             (table,) = elements.records(_run_length(elements.numbers[elements.at :], width, left), ("int", width))
             table = np.delete(table, [1, 2], axis=1)
-        runs.setdefault(number, []).append(np.hstack([table[:, :1], table[:, 1:2] * bool(extra), table[:, 1 + extra :]]))
+        runs.setdefault(number, []).append(
+            np.hstack([table[:, :1], table[:, 1:2] * bool(extra), table[:, 1 + extra :]])
+        )
         left -= max(len(table), 1)
     tables = {number: np.vstack(parts) for number, parts in runs.items()}
-    return labels[:, 0], points, [CellBlock.with_values(_kind(number)[0], table[:, 2:], abs(table[:, 1]), table[:, 0])
-                                  for number, table in tables.items()]  # fmt: skip
+    return (
+        labels[:, 0],
+        points,
+        [
+            CellBlock.with_values(_kind(number)[0], table[:, 2:], abs(table[:, 1]), table[:, 0])
+            for number, table in tables.items()
+        ],
+    )
 
 
 def read_gmsh(data: bytes) -> RawMesh:
@@ -170,8 +178,12 @@ def read_gmsh(data: bytes) -> RawMesh:
     if version.startswith(b"2"):
         labels, points, blocks = _version_2(nodes, elements)
     else:
-        groups = {key: value for name in ("Entities", "PartitionedEntities") if name in sections
-                  for key, value in _entities(section(name), name != "Entities").items()}  # fmt: skip
+        groups = {
+            key: value
+            for name in ("Entities", "PartitionedEntities")
+            if name in sections
+            for key, value in _entities(section(name), name != "Entities").items()
+        }
         labels, points, blocks = _version_4(nodes, elements, groups)
     nodes.finish()
     elements.finish()
@@ -184,7 +196,9 @@ def read_gmsh(data: bytes) -> RawMesh:
         unknown = np.append(labels, -1)[rows] != block.nodes
         if unknown.any():
             n, k = np.argwhere(unknown)[0]
-            raise FileError(f"the cell that is element {block.labels[n]} names node {block.nodes[n, k]}, which the file lacks")
+            raise FileError(
+                f"the cell that is element {block.labels[n]} names node {block.nodes[n, k]}, which the file lacks"
+            )
         block.nodes = rows
     names = re.findall(r'^\s*(\d+)\s+(\d+)\s+"(.*)"', decode_text(sections.get("PhysicalNames", b"")), re.MULTILINE)
     return RawMesh(points[order], blocks, "gmsh", {(int(dimension), int(tag)): name for dimension, tag, name in names})

@@ -24,8 +24,10 @@ class Field:
         return Field(linear(self.value), lambda axis: self.partial(axis).map(linear))
 
     def times(self, other: Field, product: Callable[[np.ndarray, np.ndarray], np.ndarray] = np.multiply) -> Field:
-        return Field(product(self.value, other.value),
-                     lambda axis: self.partial(axis).times(other, product) + self.times(other.partial(axis), product))  # fmt: skip
+        return Field(
+            product(self.value, other.value),
+            lambda axis: self.partial(axis).times(other, product) + self.times(other.partial(axis), product),
+        )
 
     def __matmul__(self, other: Field) -> Field:
         return self.times(other, np.matmul)
@@ -35,15 +37,20 @@ class Field:
         return self.map(lambda a: np.swapaxes(a, -1, -2))
 
     def power(self, exponent: float) -> Field:
-        return Field(self.value**exponent,
-                     lambda axis: self.power(exponent - 1).times(self.partial(axis)).map(lambda a: exponent * a))  # fmt: skip
+        return Field(
+            self.value**exponent,
+            lambda axis: self.power(exponent - 1).times(self.partial(axis)).map(lambda a: exponent * a),
+        )
 
     def inverse(self) -> Field:
-        return Field(np.linalg.inv(self.value),
-                     lambda axis: (self.inverse() @ self.partial(axis) @ self.inverse()).map(np.negative))  # fmt: skip
+        return Field(
+            np.linalg.inv(self.value),
+            lambda axis: (self.inverse() @ self.partial(axis) @ self.inverse()).map(np.negative),
+        )
 
     def determinant(self) -> Field:
         """Return the determinant, as a 1 by 1 matrix."""
+
         def partial(axis: int) -> Field:
             trace = (self.inverse() @ self.partial(axis)).map(lambda a: np.trace(a, 0, -2, -1)[..., None, None])
             return self.determinant().times(trace)
@@ -77,8 +84,10 @@ class Mapping:
     @cached_property
     def J(self) -> Field:
         def stacked(columns: list[Field]) -> Field:
-            return Field(np.stack([column.value[:, :, 0] for column in columns], axis=-1),
-                         lambda axis: stacked([column.partial(axis) for column in columns]))  # fmt: skip
+            return Field(
+                np.stack([column.value[:, :, 0] for column in columns], axis=-1),
+                lambda axis: stacked([column.partial(axis) for column in columns]),
+            )
 
         return stacked([self.x.partial(axis) for axis in range(self.tdim)])
 

@@ -63,9 +63,17 @@ class Mesh:
     comm: Any = None
 
     def __init__(
-        self, points: Any, cells: Any, cell: Any, cell_tags: Any = None, facet_tags: Any = None, *,
-        vertex_tags: Any = None, node_order: str | None = None, _labels: Sequence[int] | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        points: Any,
+        cells: Any,
+        cell: Any,
+        cell_tags: Any = None,
+        facet_tags: Any = None,
+        *,
+        vertex_tags: Any = None,
+        node_order: str | None = None,
+        _labels: np.ndarray | None = None,
+    ) -> None:
         kind = symbolic.as_cell(cell)
         if not kind.tdim:
             raise UnsupportedError("a mesh of vertices alone is not supported")
@@ -92,7 +100,9 @@ class Mesh:
     def _check_indices(self, rows: np.ndarray) -> None:
         if rows.size and (rows.min() < 0 or rows.max() >= len(self.points)):
             n, k = np.argwhere((rows < 0) | (rows >= len(self.points)))[0]
-            raise MeshError(f"{self.describe_cell(n)} names point {rows[n, k]}, but there are {len(self.points)} points")
+            raise MeshError(
+                f"{self.describe_cell(n)} names point {rows[n, k]}, but there are {len(self.points)} points"
+            )
         finite = np.isfinite(self.points).all(axis=1)
         if not finite.all() and not finite[rows].all():
             n, k = np.argwhere(~finite[rows])[0]
@@ -103,7 +113,9 @@ class Mesh:
             raise MeshError(f"node_order is one of {', '.join(node_orders.ORDERS)}, not {order!r}")
         if rows.shape[1] == self.cell.tdim + 1:
             return rows
-        choices = [node_orders.to_basix(self.cell.name, self.degree, o) for o in ([order] if order else node_orders.ORDERS)]
+        choices = [
+            node_orders.to_basix(self.cell.name, self.degree, o) for o in ([order] if order else node_orders.ORDERS)
+        ]
         sample = rows[:: max(1, len(rows) // 200)]
         faults = [inspect_cells(self.coordinate_basis, self.points, sample[:, columns])[1].sum() for columns in choices]
         return rows[:, choices[int(np.argmin(faults))]]
@@ -111,8 +123,9 @@ class Mesh:
     def _arrange(self) -> None:
         """Order the cells for locality, and sort each simplex's vertices, so that neighbours agree on all dofs."""
         corners = self.cell.num_vertices()
+        centres: Any = sum(self.points[self.cells[:, k]] for k in range(corners))
         #: The user's index of each cell in the internal order, which all that follows uses.
-        self.order = hilbert_order(sum(self.points[self.cells[:, k]] for k in range(corners))).astype(np.int32)
+        self.order = hilbert_order(centres).astype(np.int32)
         self.nodes = self.cells[self.order]
         #: For each cell, which of the user's vertices is its first, second and so on.
         self.vertex_order = np.broadcast_to(np.arange(corners, dtype=np.int8), (len(self.nodes), corners))
@@ -121,7 +134,9 @@ class Mesh:
             if self.degree == 1:
                 self.nodes.sort(axis=1)
             else:
-                for chosen, columns in self.node_permutations(node_orders.lattice(self.cell.name, self.degree, "basix")):
+                for chosen, columns in self.node_permutations(
+                    node_orders.lattice(self.cell.name, self.degree, "basix")
+                ):
                     self.nodes[chosen] = self.nodes[chosen][:, columns]
         used = np.zeros(len(self.points), bool)
         used[self.nodes[:, :corners]] = True
@@ -141,8 +156,11 @@ class Mesh:
     def _set_tags(self, cells: Any, facets: Any, vertices: Any) -> None:
         count, tdim = self.num_cells, self.cell.tdim
         if cells is not None:
-            groups = as_groups("cell_tags", cells) if isinstance(cells, Mapping) else split_by_value(
-                "cell_tags", np.arange(count), cells)  # fmt: skip
+            groups = (
+                as_groups("cell_tags", cells)
+                if isinstance(cells, Mapping)
+                else split_by_value("cell_tags", np.arange(count), cells)
+            )
             self.cell_tags = Tags({tag: self._cell_group(tag, group) for tag, group in groups.items()})
         if facets is not None:
             self.facet_tags = self._entity_groups("facet_tags", facets, tdim - 1)
@@ -151,9 +169,11 @@ class Mesh:
         position = np.empty(count, np.int32)
         position[self.order] = np.arange(count)
         #: For each dimension, the tags in the internal numbering.
-        self.groups = {"cell": self.cell_tags.map(position.__getitem__),
-                       "facet": self._numbered("facet_tags", self.facet_tags, tdim - 1),
-                       "vertex": self._numbered("vertex_tags", self.vertex_tags, 0)}  # fmt: skip
+        self.groups = {
+            "cell": self.cell_tags.map(position.__getitem__),
+            "facet": self._numbered("facet_tags", self.facet_tags, tdim - 1),
+            "vertex": self._numbered("vertex_tags", self.vertex_tags, 0),
+        }
 
     def _cell_group(self, tag: Tag, group: Any) -> np.ndarray:
         if callable(group):
@@ -162,8 +182,10 @@ class Mesh:
             return np.flatnonzero(group)
         group = np.unique(integers(f"cell_tags[{tag!r}]", group))
         if len(group) and (group[0] < 0 or group[-1] >= self.num_cells):
-            raise MeshError(f"cell_tags[{tag!r}] names cell {group[-1 if group[0] >= 0 else 0]}, "
-                            f"but there are {self.num_cells} cells")  # fmt: skip
+            raise MeshError(
+                f"cell_tags[{tag!r}] names cell {group[-1 if group[0] >= 0 else 0]}, "
+                f"but there are {self.num_cells} cells"
+            )
         return group
 
     def _entity_groups(self, what: str, given: Any, dimension: int) -> Tags:
@@ -185,11 +207,16 @@ class Mesh:
         if not tags:
             return tags
         rows = np.vstack([group.reshape(-1, self.topology.local(dimension).shape[1]) for group in tags.values()])
-        numbers, ends = self.topology.find(dimension, self.point_vertices[rows]), np.cumsum([len(g) for g in tags.values()])
+        numbers, ends = (
+            self.topology.find(dimension, self.point_vertices[rows]),
+            np.cumsum([len(g) for g in tags.values()]),
+        )
         if (numbers < 0).any():
             n = int(numbers.argmin())
-            raise MeshError(f"{what}: tag {list(tags)[np.searchsorted(ends, n, 'right')]!r} is on the points "
-                            f"{rows[n].tolist()}, which are no {what.removesuffix('_tags')} of any cell")  # fmt: skip
+            raise MeshError(
+                f"{what}: tag {list(tags)[np.searchsorted(ends, n, 'right')]!r} is on the points "
+                f"{rows[n].tolist()}, which are no {what.removesuffix('_tags')} of any cell"
+            )
         return Tags(dict(zip(tags, np.split(numbers, ends[:-1]), strict=True)))
 
     def with_tags(self, cell_tags: Any = None, facet_tags: Any = None, vertex_tags: Any = None) -> Mesh:

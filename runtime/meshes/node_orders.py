@@ -30,7 +30,10 @@ def _inside(corners: np.ndarray, cell: str, degree: int, order: str) -> list[np.
     shape = Cell(cell)
     if cell == "interval" or not shape.is_simplex():
         axes = (corners[[1, 3, 4][: shape.tdim]] - corners[0]) / degree
-        return [corners[0] + np.array(index[::-1]) @ axes for index in itertools.product(range(1, degree), repeat=shape.tdim)]
+        return [
+            corners[0] + np.array(index[::-1]) @ axes
+            for index in itertools.product(range(1, degree), repeat=shape.tdim)
+        ]
     if degree < len(corners):
         return []
     smaller = corners + (corners.sum(axis=0) - len(corners) * corners) / degree
@@ -41,7 +44,10 @@ def _lattice(corners: np.ndarray, cell: str, degree: int, order: str) -> list[np
     if not degree:
         return [corners[0]]
     nodes, face = list(corners), Cell(cell).facet_cellname()
-    for kind, entities in (("interval", _EDGES.get((cell, order)) or _EDGES.get(cell, "")), (face, _FACES.get((cell, order), ""))):
+    for kind, entities in (
+        ("interval", _EDGES.get((cell, order)) or _EDGES.get(cell, "")),
+        (face, _FACES.get((cell, order), "")),
+    ):
         for entity in entities.split():
             nodes += _inside(corners[list(map(int, entity))], kind, degree, order)
     return nodes + _inside(corners, cell, degree, order)
@@ -53,7 +59,9 @@ def lattice(cell: str, degree: int, order: str) -> np.ndarray:
     if order == "basix":
         return np.asarray(coordinate_basis(Mesh.of_degree(Cell(cell), degree)).nodes)
     corners = vertices_of(cell)
-    return np.array(_lattice(corners if Cell(cell).is_simplex() else corners[list(_ROUND[: len(corners)])], cell, degree, order))
+    return np.array(
+        _lattice(corners if Cell(cell).is_simplex() else corners[list(_ROUND[: len(corners)])], cell, degree, order)
+    )
 
 
 def matching(points: np.ndarray, among: np.ndarray) -> np.ndarray:

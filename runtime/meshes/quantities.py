@@ -19,8 +19,12 @@ def _measure(mesh: Mesh, cells: np.ndarray, entity: tuple[int, ...], dimension: 
     degree = 0 if affine else dimension * mesh.degree + (0 if dimension == mesh.cell.gdim else 14)
     points, weights = make_rule(entity_cell(name, dimension), Rule(degree))
     chunks = np.array_split(cells, len(cells) * len(weights) // _CHUNK + 1)
-    return np.concatenate([mesh.mapping(chunk, place(name, entity, points)).measure(embedding(name, entity)[1]) @ weights
-                           for chunk in chunks])  # fmt: skip
+    return np.concatenate(
+        [
+            mesh.mapping(chunk, place(name, entity, points)).measure(embedding(name, entity)[1]) @ weights
+            for chunk in chunks
+        ]
+    )
 
 
 def _lengths(mesh: Mesh, cells: np.ndarray, pairs: list[tuple[int, ...]]) -> np.ndarray:
@@ -41,7 +45,7 @@ def quantity(mesh: Mesh, name: str, cells: np.ndarray, facet: tuple[int, ...] = 
     cell, corners = mesh.cell, range(mesh.cell.num_vertices())
     if name == "orientation":  # of the sorted cell, relative to the user's
         order = mesh.vertex_order[cells]
-        return 1.0 - 2 * (sum(order[:, a] > order[:, b] for a, b in itertools.combinations(corners, 2)) % 2)
+        return (-1.0) ** np.sum([order[:, a] > order[:, b] for a, b in itertools.combinations(corners, 2)], axis=0)
     if name == "CellVolume":
         return _measure(mesh, cells, tuple(corners), cell.tdim)
     if name == "FacetArea":

@@ -68,7 +68,8 @@ class RawMesh:
         kinds = [f"{block.cell} with {block.nodes.shape[1]} nodes" for block in blocks]
         for n, block in enumerate(blocks):
             first = f"cell {sum(len(b.nodes) for b in blocks[:n])}" + (
-                "" if block.labels is None else f" (element {block.labels[0]} of the file)")  # fmt: skip
+                "" if block.labels is None else f" (element {block.labels[0]} of the file)"
+            )
             if kinds[n] != kinds[0]:
                 raise MeshError(f"mixed kinds of cell are not supported: {first} is a {kinds[n]}, cell 0 a {kinds[0]}")
         if blocks[0].cell in ("prism", "pyramid"):
@@ -80,8 +81,13 @@ class RawMesh:
         cell, rows = Cell(blocks[0].cell), np.vstack([block.nodes for block in blocks]).astype(np.int64)
         labels = None if blocks[0].labels is None else np.concatenate([block.labels for block in blocks])
         starts = np.cumsum([0] + [len(block.nodes) for block in blocks])
-        tags = self._groups(cell.tdim, [{tag: members + start for tag, members in block.tags.items()}
-                                        for block, start in zip(blocks, starts, strict=False)])  # fmt: skip
+        tags = self._groups(
+            cell.tdim,
+            [
+                {tag: members + start for tag, members in block.tags.items()}
+                for block, start in zip(blocks, starts, strict=False)
+            ],
+        )
         if self.node_order == "gmsh":  # format 2 lists a cell once for each of its groups
             numbers, count = number_rows(rows)
             if count < len(rows):
@@ -105,8 +111,16 @@ class RawMesh:
         facets = self._lower(cell.tdim - 1, Cell(cell.facet_cellname()).num_vertices())
         if self.vertex_tags:  # Abaqus names a surface by its nodes
             facets |= {tag: _among(points, members) for tag, members in vertices.items() if tag not in facets}
-        return Mesh(points, rows, cell, tags, vertices if cell.tdim == 1 else facets, vertex_tags=vertices,
-                    node_order=self.node_order, _labels=labels)  # fmt: skip
+        return Mesh(
+            points,
+            rows,
+            cell,
+            tags,
+            vertices if cell.tdim == 1 else facets,
+            vertex_tags=vertices,
+            node_order=self.node_order,
+            _labels=labels,
+        )
 
 
 def _among(points: np.ndarray, members: np.ndarray) -> Any:

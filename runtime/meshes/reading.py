@@ -17,16 +17,30 @@ from mcfc.runtime.meshes.gmsh import read_gmsh
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.raw import CellBlock, RawMesh
 
-_CELLS = {"vertex": "vertex", "line": "interval", "curve": "interval", "triangle": "triangle", "quad": "quadrilateral",
-          "quadrilateral": "quadrilateral", "tetra": "tetrahedron", "tetrahedron": "tetrahedron",
-          "hexahedron": "hexahedron", "wedge": "prism", "pyramid": "pyramid"}  # fmt: skip
+_CELLS = {
+    "vertex": "vertex",
+    "line": "interval",
+    "curve": "interval",
+    "triangle": "triangle",
+    "quad": "quadrilateral",
+    "quadrilateral": "quadrilateral",
+    "tetra": "tetrahedron",
+    "tetrahedron": "tetrahedron",
+    "hexahedron": "hexahedron",
+    "wedge": "prism",
+    "pyramid": "pyramid",
+}
 # Names of cell data that hold tags, the likeliest first.
 _TAG_NAMES = ("gmsh:physical", "cell_tags", "tags", "tag", "name_to_read", "medit:ref", "CellEntityIds", "markers")
 
 
 def _tag_data(data: dict[str, Any]) -> Any:
-    whole = [name for name, blocks in data.items() if not name.startswith(("gmsh:", "vtk"))
-             and all(np.asarray(b).dtype.kind in "iu" and np.size(b) == len(b) for b in blocks)]  # fmt: skip
+    whole = [
+        name
+        for name, blocks in data.items()
+        if not name.startswith(("gmsh:", "vtk"))
+        and all(np.asarray(b).dtype.kind in "iu" and np.size(b) == len(b) for b in blocks)
+    ]
     return next((data[name] for name in _TAG_NAMES if name in data), data[whole[0]] if len(whole) == 1 else None)
 
 

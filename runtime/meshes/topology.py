@@ -16,8 +16,10 @@ class Topology:
 
     def __init__(self, cell: Cell, vertices: np.ndarray, vertex_count: int) -> None:
         self.cell, self.vertices = cell, vertices
-        self._entities = {cell.tdim: (np.arange(len(vertices), dtype=np.int32)[:, None], len(vertices)),
-                          0: (vertices, vertex_count)}  # fmt: skip
+        self._entities = {
+            cell.tdim: (np.arange(len(vertices), dtype=np.int32)[:, None], len(vertices)),
+            0: (vertices, vertex_count),
+        }
 
     def local(self, dimension: int) -> np.ndarray:
         return np.array(entities_of(self.cell.name, dimension))

@@ -71,8 +71,10 @@ def _handedness(cell: Cell, vertices: np.ndarray) -> np.ndarray:
 def check_mesh(mesh: Mesh) -> None:
     flat, tangled, signs = inspect_cells(mesh.coordinate_basis, mesh.points, mesh.nodes)
     repeated = (np.diff(np.sort(mesh.topology.vertices, axis=1), axis=1) == 0).any(axis=1)
-    for bad, fault in ((flat | repeated, "is degenerate: it has no volume, or repeats a vertex"),
-                       (tangled, "is tangled: its Jacobian changes sign")):  # fmt: skip
+    for bad, fault in (
+        (flat | repeated, "is degenerate: it has no volume, or repeats a vertex"),
+        (tangled, "is tangled: its Jacobian changes sign"),
+    ):
         if bad.any():
             others = f", like {bad.sum() - 1} more" if bad.sum() > 1 else ""
             raise MeshError(f"{mesh.describe_cell(mesh.order[bad].min())} {fault}{others}")
@@ -83,5 +85,7 @@ def check_mesh(mesh: Mesh) -> None:
             crowded = np.flatnonzero(np.bincount(facets[turns == side], minlength=count) > 1)
             if len(crowded):
                 a, b = np.sort(mesh.order[((facets == crowded[0]) & (turns == side)).any(axis=1)])[:2]
-                raise MeshError(f"the mesh is tangled: {mesh.describe_cell(a)} and {mesh.describe_cell(b)} overlap, "
-                                "as they lie on the same side of a facet")  # fmt: skip
+                raise MeshError(
+                    f"the mesh is tangled: {mesh.describe_cell(a)} and {mesh.describe_cell(b)} overlap, "
+                    "as they lie on the same side of a facet"
+                )

@@ -33,7 +33,9 @@ def _partition(mesh: Mesh, parts: int) -> np.ndarray:
         raise InputError("distribute needs pymetis; install the extra [mpi]") from None
     first, last = (mesh.topology.occurrences(mesh.cell.tdim - 1, end)[0] for end in (False, True))
     pairs = np.array([first, last])[:, first != last]
-    graph = scipy.sparse.csr_array((np.ones(2 * pairs.shape[1], bool), np.hstack([pairs, pairs[::-1]])), (mesh.num_cells,) * 2)
+    graph = scipy.sparse.csr_array(
+        (np.ones(2 * pairs.shape[1], bool), np.hstack([pairs, pairs[::-1]])), (mesh.num_cells,) * 2
+    )
     owners[mesh.order] = pymetis.part_graph(parts, pymetis.CSRAdjacency(graph.indptr, graph.indices))[1]
     return owners
 
@@ -58,7 +60,9 @@ def _piece(mesh: Mesh, owners: np.ndarray, rank: int) -> tuple[tuple[Any, ...], 
             present = np.zeros(topology.entities(d)[1], bool)
             present[topology.entities(d)[0][held[mesh.order]]] = True
             given = getattr(mesh, f"{kind}_tags")
-            tags[f"{kind}_tags"] = {tag: new[given[tag][present[numbers]]] for tag, numbers in mesh.groups[kind].items()}
+            tags[f"{kind}_tags"] = {
+                tag: new[given[tag][present[numbers]]] for tag, numbers in mesh.groups[kind].items()
+            }
     return (np.flatnonzero(held), owners[held], points, cells, mesh.cell), tags
 
 
@@ -103,7 +107,9 @@ def distributed_box(counts: Sequence[int], cell: Cell, comm: Any) -> Mesh:
     part = [range(max(cut[k] - 2, 0), min(cut[k + 1] + 2, cut[-1])) for cut, k in zip(cuts, own, strict=True)]
     points, cells = box_arrays(counts, cell, part)
     boxes = lattice_indices(part)
-    ranks = np.ravel_multi_index([np.searchsorted(cut, axis, "right") - 1 for cut, axis in zip(cuts, boxes.T, strict=True)], blocks, order="F")
+    ranks = np.ravel_multi_index(
+        [np.searchsorted(cut, axis, "right") - 1 for cut, axis in zip(cuts, boxes.T, strict=True)], blocks, order="F"
+    )
     owners = np.repeat(ranks.astype(np.int32), per_box)
     held = needed_cells(cells, owners, comm.rank, Cell(cell.facet_cellname()).num_vertices())[1]
     ids = (per_box * np.ravel_multi_index(boxes.T, counts, order="F")[:, None] + np.arange(per_box)).ravel()[held]

@@ -17,7 +17,9 @@ def dofs_by_rank(space: Space, direction: str) -> tuple[dict[int, slice], np.nda
     lists = [getattr(numbering, direction) for numbering in space.numberings]
     shares, parts, count = {}, [np.zeros(0, np.int32)], 0
     for rank in sorted({rank for nodes in lists for rank in nodes}):
-        parts.append(np.concatenate([space.field_dofs(f, nodes[rank]).ravel() for f, nodes in enumerate(lists) if rank in nodes]))
+        parts.append(
+            np.concatenate([space.field_dofs(f, nodes[rank]).ravel() for f, nodes in enumerate(lists) if rank in nodes])
+        )
         shares[rank], count = slice(count, count + len(parts[-1])), count + len(parts[-1])
     return shares, np.concatenate(parts).astype(np.int32)
 

@@ -87,8 +87,13 @@ class DistributedMesh(Mesh):
                 homes[nodes[cells][told[..., 0] >= 0]] = told[told[..., 0] >= 0]
         received = [owned + np.flatnonzero(homes[owned:, 0] == rank) for rank in range(comm.size)]
         sent = comm.alltoall([homes[ghosts, 1] for ghosts in received])
-        return Numbering(nodes, numbering.signs, numbering.count, owned,
-                         *({rank: part for rank, part in enumerate(lists) if len(part)} for lists in (sent, received)))
+        return Numbering(
+            nodes,
+            numbering.signs,
+            numbering.count,
+            owned,
+            *({rank: part for rank, part in enumerate(lists) if len(part)} for lists in (sent, received)),
+        )
 
     def sum_over_ranks(self, value: Any) -> Any:
         return self.comm.allreduce(value)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from mcfc.errors import UnsupportedError
 
 
@@ -13,7 +15,7 @@ def petsc_matrix(rows: Any, comm: Any, own_columns: int) -> Any:
         from petsc4py import PETSc
     except ImportError:
         raise UnsupportedError("to_petsc needs petsc4py, which is not installed") from None
-    if rows.shape[1] >= 2 ** (8 * PETSc.IntType(0).itemsize - 1):
+    if rows.shape[1] >= 2 ** (8 * np.dtype(PETSc.IntType).itemsize - 1):
         raise UnsupportedError(f"{rows.shape[1]} columns need a PETSc that is built with 64-bit indices")
     arrays = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data.astype(PETSc.ScalarType)
     sizes = (rows.shape[0], None), (own_columns, rows.shape[1])

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from mcfc.errors import InputError
+from mcfc.runtime.arrays import to_host
 from mcfc.runtime.solvers.krylov import System
 
 
@@ -18,7 +19,11 @@ def _equilibrated(matrix: Any) -> tuple[Any, np.ndarray, np.ndarray]:
     for _ in range(6):
         left, right = (np.ravel(abs(matrix).max(axis=axis).toarray()) for axis in (1, 0))
         left, right = (np.where(largest > 0, largest, 1) ** -0.5 for largest in (left, right))
-        matrix, rows, columns = scipy.sparse.diags_array(left) @ matrix @ scipy.sparse.diags_array(right), rows * left, columns * right
+        matrix, rows, columns = (
+            scipy.sparse.diags_array(left) @ matrix @ scipy.sparse.diags_array(right),
+            rows * left,
+            columns * right,
+        )
     return matrix.tocsc(), rows, columns
 
 
@@ -54,7 +59,7 @@ class Direct:
 
     def __init__(self, system: System) -> None:
         self.device, self.comm = system.device, system.space.mesh.comm
-        matrix, free, singular = system.matrix.to_host(), _free(system), False  # type: ignore[attr-defined]
+        matrix, free, singular = to_host(system.matrix), _free(system), False
         parts = [(matrix, free)] if self.comm is None else self.comm.gather((matrix, free))
         if parts:
             self.ends = np.cumsum([len(free) for _, free in parts])
@@ -98,12 +103,20 @@ class Multigrid:
         except ImportError:
             raise InputError("the preconditioner 'amg' needs PyAMG; install the extra [amg]") from None
         self.device, self.free, own = system.device, _free(system), system.space.global_range()
-        block = scipy.sparse.csr_array(system.matrix.to_host()[:, own.start : own.stop][self.free][:, self.free], dtype=float)  # type: ignore[attr-defined]
+        block = to_host(system.matrix)[:, own.start : own.stop][self.free][:, self.free].astype(float)
         block.indices, block.indptr = block.indices.astype(np.int32), block.indptr.astype(np.int32)
         # Local weights avoid PyAMG's random estimate of the spectral radius, so that results repeat.
-        self.cycle = pyamg.smoothed_aggregation_solver(
-            block, _near_kernel(system)[self.free], symmetry="symmetric" if symmetric else "nonsymmetric",
-            smooth=("jacobi", {"weighting": "local"}), max_coarse=300).aspreconditioner() if self.free.any() else None
+        self.cycle = (
+            pyamg.smoothed_aggregation_solver(
+                block,
+                _near_kernel(system)[self.free],
+                symmetry="symmetric" if symmetric else "nonsymmetric",
+                smooth=("jacobi", {"weighting": "local"}),
+                max_coarse=300,
+            ).aspreconditioner()
+            if self.free.any()
+            else None
+        )
 
     def __call__(self, r: Any, z: Any) -> None:
         result = np.zeros(len(self.free))

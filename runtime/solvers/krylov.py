@@ -81,7 +81,7 @@ def cg(system: System, x: Any, r: Any, tolerance: float) -> Iterator[float]:
 def gmres(system: System, x: Any, r: Any, tolerance: float) -> Iterator[float]:
     """One cycle, preconditioned from the right, so that the norms are those of the true residual."""
     device, z = system.device, system.vector("p")
-    basis, upper, rotations, g = [r], np.zeros((_RESTART + 1, _RESTART)), [], [system.norm(r)]
+    basis, upper, rotations, g = [r], np.zeros((_RESTART + 1, _RESTART)), list[Any](), [system.norm(r)]
     device.combine(r, 1 / g[0], r, 0)
     for k in range(_RESTART):
         w, h = system.apply(system.precondition(basis[k], z), system.vector(k)), upper[:, k]

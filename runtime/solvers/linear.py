@@ -35,27 +35,40 @@ class Stop:
     def __post_init__(self) -> None:
         if not all(isinstance(x, Real) and float(x) >= 0 for x in (self.rtol or 0, self.atol)):
             raise InputError(f"tolerances are numbers from 0, not {self.rtol!r} and {self.atol!r}")
-        if self.max_iterations is not None and not (isinstance(self.max_iterations, Integral) and self.max_iterations > 0):
+        if self.max_iterations is not None and not (
+            isinstance(self.max_iterations, Integral) and self.max_iterations > 0
+        ):
             raise InputError(f"max_iterations is a positive integer, not {self.max_iterations!r}")
 
 
 class LinearSolver:
-    def __init__(self, constraints: Constraints, dtype: str, method: str, preconditioner: str, matrix_free: bool) -> None:
+    def __init__(
+        self, constraints: Constraints, dtype: str, method: str, preconditioner: str, matrix_free: bool
+    ) -> None:
         for name, value, allowed in (("method", method, METHODS), ("preconditioner", preconditioner, PRECONDITIONERS)):
             if value not in allowed:
                 raise InputError(f"the {name} is one of {', '.join(allowed)}, not {value!r}")
         if matrix_free and (method == "direct" or preconditioner == "amg"):
             raise InputError("the direct solver and multigrid need a matrix, and cannot be matrix-free")
-        self.system, self.asked, self.method, self.preconditioner = System(constraints, dtype), method, method, preconditioner
+        self.system, self.asked, self.method, self.preconditioner = (
+            System(constraints, dtype),
+            method,
+            method,
+            preconditioner,
+        )
         self.size = self.system.sum(constraints.space.size)
-        self._can_factorise = method == "auto" and not matrix_free and self.size <= _DIRECT_DOFS[constraints.space.mesh.cell.tdim]
+        self._can_factorise = (
+            method == "auto" and not matrix_free and self.size <= _DIRECT_DOFS[constraints.space.mesh.cell.tdim]
+        )
         self._probes: list[Any] = []
         self.history: list[float] = []
 
     def _is_symmetric(self) -> bool:
         system, random = self.system, np.random.default_rng(self.system.space.size)
-        self._probes = self._probes or [system.constraints.fill(
-            system.device.to_device(random.standard_normal(system.space.size), system.dtype), 0) for _ in range(2)]
+        self._probes = self._probes or [
+            system.constraints.fill(system.device.to_device(random.standard_normal(system.space.size), system.dtype), 0)
+            for _ in range(2)
+        ]
         (x, y), q = self._probes, system.vector("q")
         there, scale = system.dot(y, system.apply(x, q)), system.norm(q)
         return abs(there - system.dot(x, system.apply(y, q))) <= 1e3 * np.finfo(system.dtype).eps * scale
@@ -73,7 +86,13 @@ class LinearSolver:
         if self.asked == "auto" and self.method != "direct":
             signs = system.sum(np.array([*device.sign_counts(diagonal), len(system.constraints.dofs)]))
             definite = max(signs[:2]) >= (self.size - signs[2]) * (1 - 10 * np.finfo(system.dtype).eps)
-            self.method = "direct" if not definite and self._can_factorise else "cg" if definite and self._is_symmetric() else "gmres"
+            self.method = (
+                "direct"
+                if not definite and self._can_factorise
+                else "cg"
+                if definite and self._is_symmetric()
+                else "gmres"
+            )
         if self.preconditioner == "none":
             device.fill(diagonal, 1)
         device.invert(diagonal)
@@ -127,8 +146,12 @@ class LinearSolver:
                 break
             except Breakdown as reason:
                 if not rescue or self.method == "direct" or (self.method == "gmres" and not self._can_factorise):
-                    hint = "; is the problem singular, as without boundary conditions?" * (self._singular or "not con" not in str(reason))
-                    raise ConvergenceError(f"{self.method} did not reach a residual of {tolerance:.3g}: {reason}{hint}", self.history) from None
+                    hint = "; is the problem singular, as without boundary conditions?" * (
+                        self._singular or "not con" not in str(reason)
+                    )
+                    raise ConvergenceError(
+                        f"{self.method} did not reach a residual of {tolerance:.3g}: {reason}{hint}", self.history
+                    ) from None
                 log.info("%s failed, as %s; trying another method", self.method, reason)
             system.device.combine(x, 1, guess, 0)
             self.method = "gmres"
@@ -136,4 +159,4 @@ class LinearSolver:
                 self._factorise()
         log.info("%s: residual %.3g after %d iterations", self.method, self.history[-1], len(self.history) - 1)
         if self._singular:
-            warn("the matrix is singular, so this solution is one of many; is a boundary condition or a mean value missing?")
+            warn("the matrix is singular, so this solution is one of many; is a condition or a mean value missing?")

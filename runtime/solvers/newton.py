@@ -18,10 +18,17 @@ _HALVINGS = 30
 
 
 class Newton:
-    """`residual` and `jacobian` assemble at the present w; the former into its argument. `fixed` has boundary values."""
+    """`residual` and `jacobian` assemble at w; the former into its argument. `fixed` has the boundary values."""
 
-    def __init__(self, linear: LinearSolver, w: Any, fixed: Any, residual: Callable[[Any], Any], jacobian: Callable[[], Any],
-                 inner: Stop) -> None:
+    def __init__(
+        self,
+        linear: LinearSolver,
+        w: Any,
+        fixed: Any,
+        residual: Callable[[Any], Any],
+        jacobian: Callable[[], Any],
+        inner: Stop,
+    ) -> None:
         self.linear, self.system, self.device = linear, linear.system, linear.system.device
         self.w, self.fixed, self.residual, self.jacobian, self.inner = w, fixed, residual, jacobian, inner
         self.F, self.step, self.start, self.best = map(self.system.vector, ("F", "step", "start", "best"))
@@ -70,7 +77,9 @@ class Newton:
             raise ConvergenceError("Newton: the residual is not finite at the initial guess", history)
         reference, least, idle, careful, settled = history[0], math.inf, 0, False, False
         with Progress("Newton") as progress:
-            while (gap := self._gap()) or not (history[-1] <= stop.atol or (settled and history[-1] <= rtol * reference)):
+            while (gap := self._gap()) or not (
+                history[-1] <= stop.atol or (settled and history[-1] <= rtol * reference)
+            ):
                 if len(history) > most:
                     raise ConvergenceError(f"Newton has not converged in {most} iterations", history)
                 if not gap and history[-1] < least:
@@ -83,7 +92,9 @@ class Newton:
                     norm = self._search(history[-1] if careful else math.inf)
                 except ConvergenceError as error:
                     if careful or not idle:
-                        raise ConvergenceError(f"Newton failed in step {len(history)}. {error}. Newton's own", history) from None
+                        raise ConvergenceError(
+                            f"Newton failed in step {len(history)}. {error}. Newton's own", history
+                        ) from None
                     size = norm = math.nan
                 if size <= eps**0.75 and not gap:  # only rounding is left
                     return history.append(min(history[-1], norm))

@@ -10,10 +10,9 @@ from mcfc.expr.form_arguments import Coefficient, TestFunction, given_name
 from mcfc.expr.literals import Zero
 from mcfc.forms.derivative import derivative
 from mcfc.forms.measures import dx
-from mcfc.forms.operators import as_form
+from mcfc.forms.operators import as_form, as_terminal
 from mcfc.runtime.assembly.assembler import Assembler
 from mcfc.runtime.assembly.constraints import constraints_on
-from mcfc.forms.operators import as_terminal
 from mcfc.runtime.assembly.values import as_values, device_of
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.solvers.linear import LinearSolver, Stop
@@ -49,16 +48,31 @@ class Solver:
     Other options are those of Assembler.
     """
 
-    def __init__(self, equation: Any, mesh: Mesh, bcs: Any = (), *, unknown: Any = None, jacobian: Any = None,
-                 method: str = "auto", preconditioner: str | None = "jacobi", matrix_free: bool | str = False,
-                 rtol: float | None = None, atol: float = 0.0, max_iterations: int | None = None,
-                 linear_rtol: float | None = None, **options: Any) -> None:
+    def __init__(
+        self,
+        equation: Any,
+        mesh: Mesh,
+        bcs: Any = (),
+        *,
+        unknown: Any = None,
+        jacobian: Any = None,
+        method: str = "auto",
+        preconditioner: str | None = "jacobi",
+        matrix_free: bool | str = False,
+        rtol: float | None = None,
+        atol: float = 0.0,
+        max_iterations: int | None = None,
+        linear_rtol: float | None = None,
+        **options: Any,
+    ) -> None:
         self.unknown = as_terminal(unknown)
         self._a, self._L = (Assembler(form, mesh, **options) for form in _forms(equation, self.unknown, jacobian))
         spaces = (*self._a.spaces, *self._L.spaces)
         if len(self._L.spaces) != 1 or len(spaces) != 3 or not all(space.same_as(spaces[0]) for space in spaces):
-            raise FormError("solve: expected a bilinear and a linear form with all arguments in one space, found "
-                            + " and ".join(f"({', '.join(str(s.element) for s in x.spaces)})" for x in (self._a, self._L)))
+            raise FormError(
+                "solve: expected a bilinear and a linear form with all arguments in one space, found "
+                + " and ".join(f"({', '.join(str(s.element) for s in x.spaces)})" for x in (self._a, self._L))
+            )
         self.space, self.mesh, self.device, self.dtype = spaces[1], mesh, self._a.device, self._a.dtype
         self._is_nonlinear = len(as_form(equation.lhs).arguments()) == 1
         (self._constraints,) = constraints_on(bcs, [self.space], self.device, self.dtype)
@@ -80,7 +94,7 @@ class Solver:
 
     def _assemble_matrix(self, values: Any) -> Any:
         if self._matrix_free:
-            self._matrix = self._a.operator(values, None if self._matrix_free is True else self._matrix_free)  # type: ignore[arg-type, assignment]
+            self._matrix = self._a.operator(values, None if self._matrix_free is True else self._matrix_free)  # type: ignore[assignment]
         else:
             self._matrix = self._a.assemble(values, self._matrix)
         return self._matrix
@@ -89,7 +103,10 @@ class Solver:
         linear, system = self._linear, self._linear.system
         if not reuse_matrix or self._matrix is None:
             linear.set_matrix(self._assemble_matrix(values))
-        b, fixed = self._L.assemble(values, system.vector("b")), self._constraints.impose(system.vector("fixed"), values)
+        b, fixed = (
+            self._L.assemble(values, system.vector("b")),
+            self._constraints.impose(system.vector("fixed"), values),
+        )
         self._constraints.copy(x, fixed)
         linear.history = []
         try:
@@ -101,8 +118,14 @@ class Solver:
     def _solve_nonlinear(self, values: dict[Any, Any], w: Function) -> None:
         values = values | {self.unknown: w}
         fixed = self._constraints.impose(self._linear.system.vector("fixed"), values)
-        newton = Newton(self._linear, w.dofs, fixed, lambda F: self._L.assemble(values, F),
-                        lambda: self._assemble_matrix(values), self._inner)
+        newton = Newton(
+            self._linear,
+            w.dofs,
+            fixed,
+            lambda F: self._L.assemble(values, F),
+            lambda: self._assemble_matrix(values),
+            self._inner,
+        )
         self.history = newton.history
         newton.run(self._stop)
         self.linear_iterations = newton.linear_iterations
@@ -132,7 +155,9 @@ class Solver:
         return out or w
 
 
-def solve(equation: Any, mesh: Mesh, values: Any = None, bcs: Any = (), *, out: Function | None = None, **options: Any) -> Function:
+def solve(
+    equation: Any, mesh: Mesh, values: Any = None, bcs: Any = (), *, out: Function | None = None, **options: Any
+) -> Function:
     """Solve a == L or F == 0 once. The options are those of Solver."""
     options["device"] = device_of(options.get("device"), values, out)
     return Solver(equation, mesh, bcs, **options).solve(values, out)

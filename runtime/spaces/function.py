@@ -23,7 +23,9 @@ from mcfc.runtime.spaces.space import Space, space_of
 class Function:
     """A function in an element's space on a mesh; by default zero. A device array given as `dofs` is not copied."""
 
-    def __init__(self, element: Any, mesh: Mesh, dofs: Any = None, *, device: Any = None, dtype: Any = "float64") -> None:
+    def __init__(
+        self, element: Any, mesh: Mesh, dofs: Any = None, *, device: Any = None, dtype: Any = "float64"
+    ) -> None:
         self.space, self.device, self.dtype = space_of(mesh, element), get_device(device, mesh), as_dtype(dtype)
         self.device.require(self.dtype)
         self.dofs = self.device.zeros(self.space.size, self.dtype) if dofs is None else dofs
@@ -123,7 +125,9 @@ def dofs_of(what: str, space: Space, value: Any, device: Device, dtype: str) -> 
         value = real_array(what, value)
         if not is_uniform(space.element, value):
             if value.shape != (space.size,):
-                raise InputError(f"{what}: expected a value of shape {space.element.value_shape()} or a vector of "
-                                 f"{space.size} dofs, found shape {value.shape}")  # fmt: skip
+                raise InputError(
+                    f"{what}: expected a value of shape {space.element.value_shape()} or a vector of "
+                    f"{space.size} dofs, found shape {value.shape}"
+                )
             return device_vector(what, value, device, dtype, space.size)
     return device.to_device(interpolate_on_host(what, space, value), dtype)

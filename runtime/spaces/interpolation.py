@@ -40,8 +40,10 @@ def sample(what: str, element: FiniteElementBase, value: Any, points: np.ndarray
         array = np.broadcast_to(array[..., None], (*shape, len(padded)))
     if array.shape not in ((*shape, len(padded)), (size, len(padded))):
         found = tuple("points" if n == len(padded) else n for n in array.shape)
-        raise InputError(f"{what}: for x of shape (gdim, points) the function must return shape "
-                         f"{(*shape, 'points')}, not {found}".replace("'points'", "points"))  # fmt: skip
+        raise InputError(
+            f"{what}: for x of shape (gdim, points) the function must return shape "
+            f"{(*shape, 'points')}, not {found}".replace("'points'", "points")
+        )
     return _consistent(what, element, array.reshape(size, -1)[:, :count].astype(float))
 
 

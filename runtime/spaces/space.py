@@ -41,11 +41,17 @@ class Space:
 
     def owned_dofs(self) -> np.ndarray:
         """Return where this rank's dofs lie in `ghosted`."""
-        return np.concatenate([self.ghosted.field_dofs(f, np.arange(n, dtype=np.int32)).ravel() for f, n in enumerate(self.counts)])
+        return np.concatenate(
+            [self.ghosted.field_dofs(f, np.arange(n, dtype=np.int32)).ravel() for f, n in enumerate(self.counts)]
+        )
 
     def global_range(self) -> range:
         """Return the global numbers of this rank's dofs. They follow those of the ranks before it."""
-        sizes = [0, self.size] if self.mesh.comm is None else np.cumsum([0, *self.mesh.comm.allgather(self.size)])[self.mesh.comm.rank :]
+        sizes = (
+            [0, self.size]
+            if self.mesh.comm is None
+            else np.cumsum([0, *self.mesh.comm.allgather(self.size)])[self.mesh.comm.rank :]
+        )
         return range(int(sizes[0]), int(sizes[1]))
 
     def global_dofs(self) -> tuple[np.ndarray, int]:
@@ -77,8 +83,12 @@ class Space:
         return np.hstack([part.reshape(len(part), part.shape[1] * part.shape[2]) for part in parts])
 
     def signs_on(self, cells: Any) -> np.ndarray:
-        return np.hstack([np.repeat(np.ones_like(n.nodes[cells]) if n.signs is None else n.signs[cells], field.copies, 1)
-                          for n, field in zip(self.numberings, self.layout.fields, strict=True)])  # fmt: skip
+        return np.hstack(
+            [
+                np.repeat(np.ones_like(n.nodes[cells]) if n.signs is None else n.signs[cells], field.copies, 1)
+                for n, field in zip(self.numberings, self.layout.fields, strict=True)
+            ]
+        )
 
     def user_order(self) -> np.ndarray:
         """Return for each cell, and each local dof by the user's vertex order, the internal local dof.
@@ -122,7 +132,9 @@ class Space:
 
     def dof_coordinates(self) -> np.ndarray:
         """Return the point of each dof, as (dofs, gdim)."""
-        return np.vstack([np.repeat(self.node_points(f), field.copies, axis=0) for f, field in enumerate(self.layout.fields)])
+        return np.vstack(
+            [np.repeat(self.node_points(f), field.copies, axis=0) for f, field in enumerate(self.layout.fields)]
+        )
 
     def sub(self, index: Any) -> tuple[Space, np.ndarray]:
         """Return a sub-element's space, and this space's dof for each of its own. A tuple goes down several levels."""

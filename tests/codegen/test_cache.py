@@ -12,7 +12,8 @@ from mcfc.codegen import compile_form
 ASSEMBLE = """
 import sys
 from mcfc import runtime
-print(round(runtime.assemble(interval.x[0]**2 * dx, runtime.unit_interval(3), device="opencl"), 12), "loopy" in sys.modules)
+value = runtime.assemble(interval.x[0]**2 * dx, runtime.unit_interval(3), device="opencl")
+print(round(value, 12), "loopy" in sys.modules)
 """
 COLD, WARM = "0.333333333333 True\n", "0.333333333333 False\n"
 
@@ -57,7 +58,9 @@ def test_a_change_to_the_compiler_changes_the_key(tmp_path):
         shutil.copytree(ROOT / source, tmp_path / target, ignore=shutil.ignore_patterns("__pycache__"))
 
     def digest():
-        return run(sys.executable, "-c", "from mcfc.codegen import cache; print(cache.compiler_digest())", cwd=tmp_path).stdout
+        return run(
+            sys.executable, "-c", "from mcfc.codegen import cache; print(cache.compiler_digest())", cwd=tmp_path
+        ).stdout
 
     digests = {digest()}
     for name in ("expr/functions.py", "codegen/targets/bessel.c"):
@@ -72,7 +75,13 @@ def rule(point, weight=0.5):
 
 @pytest.mark.parametrize(
     "change",
-    [{"measure": rule(0.25 + 1e-12)}, {"measure": rule(0.25, 0.4)}, {"dtype": "float32"}, {"geometry_degree": 2}, {"target": "cuda"}],
+    [
+        {"measure": rule(0.25 + 1e-12)},
+        {"measure": rule(0.25, 0.4)},
+        {"dtype": "float32"},
+        {"geometry_degree": 2},
+        {"target": "cuda"},
+    ],
 )
 def test_the_key_covers_what_changes_a_kernel(change):
     _, v, w = functions(FiniteElement("P", triangle, 2))

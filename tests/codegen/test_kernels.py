@@ -45,7 +45,10 @@ def test_symmetry_saves_work():
 def test_source_is_readable_and_says_how_to_launch():
     (kernel,) = compile_form(poisson(FiniteElement("P", triangle, 1)), "cuda", name="laplace")
     assert kernel.name == "laplace_cells" and isinstance(kernel.loopy, loopy.TranslationUnit)
-    assert all(text in kernel.source for text in ("detJ", "Launch", "__global__", *(given.name + "[" for given in kernel.inputs if given.shape)))
+    assert all(
+        text in kernel.source
+        for text in ("detJ", "Launch", "__global__", *(given.name + "[" for given in kernel.inputs if given.shape))
+    )
 
 
 def test_text_is_the_same_under_any_hash_seed(tmp_path):

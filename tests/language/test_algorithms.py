@@ -78,14 +78,24 @@ def test_signatures_agree_between_processes_and_survive_pickling():
     scope = dict(globals())
     exec(FORM, scope)
     noise = "junk = [Coefficient(FiniteElement('P', triangle, 1)) for _ in range(7)], indices(5)"
-    done = python(f"{noise}\n{FORM}\nimport pickle; print(form.signature(), pickle.dumps(form).hex())", PYTHONHASHSEED=5)
+    done = python(
+        f"{noise}\n{FORM}\nimport pickle; print(form.signature(), pickle.dumps(form).hex())", PYTHONHASHSEED=5
+    )
     signature, pickled = done.stdout.split()
     assert signature == scope["form"].signature() == pickle.loads(bytes.fromhex(pickled)).signature()
 
 
 def test_signatures_differ_with_anything_that_matters():
     f, g = Coefficient(P), Coefficient(P)
-    forms = [f * v * dx, f * v * ds, f * v * dx(1), f * v * dx(degree=1), 2 * f * v * dx, f * f * v * dx, f * g * v * dx]
+    forms = [
+        f * v * dx,
+        f * v * ds,
+        f * v * dx(1),
+        f * v * dx(degree=1),
+        2 * f * v * dx,
+        f * f * v * dx,
+        f * g * v * dx,
+    ]
     assert len({form.signature() for form in forms}) == len(forms)
 
 

@@ -40,11 +40,16 @@ def test_operators_are_short_for_the_classes():
 
 @pytest.mark.parametrize(
     ("name", "families"),
-    [("P- Lambda", [("P", 2), ("N1curl", 2), ("RT", 2), ("DG", 1)]), ("P Lambda", [("P", 2), ("N2curl", 2), ("BDM", 2), ("DG", 2)])],
+    [
+        ("P- Lambda", [("P", 2), ("N1curl", 2), ("RT", 2), ("DG", 1)]),
+        ("P Lambda", [("P", 2), ("N2curl", 2), ("BDM", 2), ("DG", 2)]),
+    ],
 )
 def test_exterior_calculus_names(name, families):
     for form_degree, (family, degree) in enumerate(families):
-        assert FiniteElement(name, tetrahedron, 2, form_degree=form_degree) == FiniteElement(family, tetrahedron, degree)
+        assert FiniteElement(name, tetrahedron, 2, form_degree=form_degree) == FiniteElement(
+            family, tetrahedron, degree
+        )
 
 
 def test_split_gives_parts_in_their_own_shapes():

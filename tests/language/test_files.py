@@ -38,7 +38,8 @@ def test_default_names_and_a_list_choose_the_exports(tmp_path):
         TEXT.replace("\n", "\r\n").encode("cp1252"),
         TEXT.replace("\n", "\r"),
         "from ufl import *\n" + TEXT,
-        "from __future__ import division\nfrom ufl_legacy import inner, dx\nimport ufl\n" + TEXT.replace("grad", "ufl.grad"),
+        "from __future__ import division\nfrom ufl_legacy import inner, dx\nimport ufl\n"
+        + TEXT.replace("grad", "ufl.grad"),
     ],
     ids=range(10),
 )

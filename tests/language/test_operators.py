@@ -74,7 +74,10 @@ ROWS = {
     "A / f": A_ / f_,
     "f ** x[2] + pow(f, 3)": f_ ** X[2] + f_**3,
     "a**2": a_ @ a_,
-    **{f"{name}(f)": getattr(math, name)(f_) for name in "sqrt exp cos sin tan acos asin atan cosh sinh tanh erf".split()},
+    **{
+        f"{name}(f)": getattr(math, name)(f_)
+        for name in "sqrt exp cos sin tan acos asin atan cosh sinh tanh erf".split()
+    },
     "ln(f)": math.log(f_),
     "abs(-f)": f_,
     "as_vector((sign(-f), sign(f), sign(x[1] - 0.5)))": [-1, 1, 0],
@@ -104,7 +107,14 @@ ROWS = {
     "conditional(f > 1, a, b)": b_,
     **{
         f"as_vector([conditional({name}(x[1], c), 1, 0) for c in (0, 0.5, 1)])": truths
-        for name, truths in {"eq": (0, 1, 0), "ne": (1, 0, 1), "le": (0, 1, 1), "ge": (1, 1, 0), "lt": (0, 0, 1), "gt": (1, 0, 0)}.items()
+        for name, truths in {
+            "eq": (0, 1, 0),
+            "ne": (1, 0, 1),
+            "le": (0, 1, 1),
+            "ge": (1, 1, 0),
+            "lt": (0, 0, 1),
+            "gt": (1, 0, 0),
+        }.items()
     },
     "as_vector([conditional(c, 1, 0) for c in (And(f > 0, f > 1), Or(f > 0, f > 1), Not(f > 1))])": [0, 1, 1],
 }

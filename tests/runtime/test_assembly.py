@@ -35,7 +35,17 @@ def test_results_stay_on_the_device_and_are_refilled_with_no_transfer(device):
 
 @pytest.mark.parametrize(
     "schedule",
-    ["lanes", "lanes1", "lanes16+staged", "lanes+two-pass", "lanes+atomics", "threads", "threads64+atomics+staged", "teams", "teams3+atomics"],
+    [
+        "lanes",
+        "lanes1",
+        "lanes16+staged",
+        "lanes+two-pass",
+        "lanes+atomics",
+        "threads",
+        "threads64+atomics+staged",
+        "teams",
+        "teams3+atomics",
+    ],
 )
 def test_schedules_give_the_same_numbers(schedule):
     assert_close(assembled(a, mesh, values, schedule=schedule), A)
@@ -55,7 +65,10 @@ def test_single_precision(device):
 def test_a_large_mesh_is_right_and_the_same_bit_for_bit():
     """It is large enough for several patches, and for the device to find the places of entries."""
     large, V = runtime.unit_cube(24), FiniteElement("P", tetrahedron, 2)
-    form, x = inner(grad(TrialFunction(V)), grad(TestFunction(V))) * dx, runtime.interpolate(V, large, lambda x: x[0] * x[1])
+    form, x = (
+        inner(grad(TrialFunction(V)), grad(TestFunction(V))) * dx,
+        runtime.interpolate(V, large, lambda x: x[0] * x[1]),
+    )
     first, second, two_pass = (runtime.assemble(form, large, schedule=s) for s in (None, None, "lanes+two-pass"))
     assert first.nnz > 2**21 and np.array_equal(first.data.get(), second.data.get())
     assert first.device.dot(x.dofs, first @ x) == pytest.approx(2 / 3, rel=1e-12)
@@ -102,7 +115,10 @@ def test_operators_match_the_matrix(device, cell, storage):
     form = (w * inner(grad(p), grad(q)) + p.dx(0) * q) * dx(degree=4)
     given, bcs = random_values(form, own), [runtime.DirichletBC(w.ufl_element(), 0, where=lambda x: x[0] < 0.1)]
     matrix = reference(form, own, given, bcs=bcs)
-    operator, x = runtime.Assembler(form, own, device=device, bcs=bcs).operator(given, storage), np.sin(np.arange(matrix.shape[0]))
+    operator, x = (
+        runtime.Assembler(form, own, device=device, bcs=bcs).operator(given, storage),
+        np.sin(np.arange(matrix.shape[0])),
+    )
     assert_close(operator @ x, matrix @ x)
     assert_close(operator.T @ x, matrix.T @ x)
     assert_close(operator.diagonal(), matrix.diagonal())
@@ -111,7 +127,10 @@ def test_operators_match_the_matrix(device, cell, storage):
 def test_quadrature_data_is_stored_by_default_where_it_is_small():
     p, q, _ = functions(FiniteElement("Q", hexahedron, 4))
     forms = p * q * dx(degree=10), inner(grad(p), grad(q)) * dx(degree=10)
-    assert [runtime.Assembler(form, box(hexahedron)).operator().storage for form in forms] == ["quadrature", "recomputed"]
+    assert [runtime.Assembler(form, box(hexahedron)).operator().storage for form in forms] == [
+        "quadrature",
+        "recomputed",
+    ]
 
 
 def test_an_operator_keeps_the_values_that_it_was_made_with(device):
@@ -141,7 +160,9 @@ def test_tuning_rejects_a_wrong_schedule(tmp_path, monkeypatch):
 
     monkeypatch.setenv("MCFC_CACHE_DIR", str(tmp_path))
     run = KernelTerm.run
-    monkeypatch.setattr(KernelTerm, "run", lambda term, *rest: 0 if term.kernel.schedule.body == "staged" else run(term, *rest))
+    monkeypatch.setattr(
+        KernelTerm, "run", lambda term, *rest: 0 if term.kernel.schedule.body == "staged" else run(term, *rest)
+    )
     with pytest.warns(MCFCWarning, match="rejects the schedule lanes\\+staged"):
         assert_close(assembled(kappa * v * dx, mesh, values, tune=True), reference(kappa * v * dx, mesh, values))
 
@@ -150,7 +171,15 @@ def test_arrays_of_any_stride_or_precision_are_read_correctly(device):
     dofs, assembler = np.arange(len(b)) % 7, runtime.Assembler(L, mesh, device=device)
     expected, doubled = reference(L, mesh, values | {kappa: dofs * 1.0}), np.repeat(dofs, 2)
     on_device = [assembler.device.to_device(doubled, "float64")[::2], assembler.device.to_device(dofs, "float32")]
-    for given in (dofs, dofs.tolist(), dofs.astype(">f8"), dofs.astype("float32"), doubled[::2], dofs[::-1].copy()[::-1], *on_device):
+    for given in (
+        dofs,
+        dofs.tolist(),
+        dofs.astype(">f8"),
+        dofs.astype("float32"),
+        doubled[::2],
+        dofs[::-1].copy()[::-1],
+        *on_device,
+    ):
         assert_close(assembler.assemble(values | {kappa: given}), expected)
 
 
@@ -232,7 +261,10 @@ def test_ten_thousand_reassemblies_leak_nothing():
         ("runtime.unit_cube(2000)", "2³¹"),
         ("runtime.unit_cube(300)", "GiB of memory"),
         ("Identity(10**6)", "components"),
-        ("runtime.assemble(sum(sin(n * interval.x[0]) for n in range(40000)) * dx(degree=1), runtime.unit_interval(1))", "operations"),
+        (
+            "runtime.assemble(sum(sin(n * interval.x[0]) for n in range(40000)) * dx, runtime.unit_interval(1))",
+            "operations",
+        ),
     ],
 )
 def test_limits_refuse_under_a_cap_on_memory_and_time(text, message):

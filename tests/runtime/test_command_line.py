@@ -36,7 +36,9 @@ def command(text, status=0):
 
 
 def test_assemble_writes_each_kind_of_result(forms, capsys):
-    expected = {name: reference(form, box(triangle, 3), {"kappa": lambda x: 1 + np.sin(x[0])}) for name, form in forms.items()}
+    expected = {
+        name: reference(form, box(triangle, 3), {"kappa": lambda x: 1 + np.sin(x[0])}) for name, form in forms.items()
+    }
     command("assemble laplace.ufl --mesh box:3 --set kappa=1+sin(x[0]) --device opencl -o out --check")
     assert "matrix 16 x 16" in capsys.readouterr().out
     assert_close(scipy.sparse.load_npz("out/a.npz"), expected["a"])
@@ -97,7 +99,14 @@ def test_a_c_program_gets_element_matrices_from_the_exported_files(forms):
     expected = runtime.Assembler(forms["a"], mesh, device="numpy").element_tensors({"kappa": [1, 2, 3, 4]})
     assert_close(np.array(found.split(), float).reshape(2, 3, 3), expected)
     described = json.loads(Path("laplace.json").read_text())["kernels"][0]
-    assert [argument["name"] for argument in described["arguments"]] == ["output", "first", "counts", "coordinates", "w0_kappa", "nodes"]
+    assert [argument["name"] for argument in described["arguments"]] == [
+        "output",
+        "first",
+        "counts",
+        "coordinates",
+        "w0_kappa",
+        "nodes",
+    ]
 
 
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")
@@ -113,10 +122,14 @@ def test_exported_cuda_builds_with_plain_nvcc_and_no_warning(forms, capsys, case
 
 def test_compare_prints_a_table_and_writes_csv_json_and_a_plot(forms, capsys):
     pytest.importorskip("matplotlib")
-    command("compare laplace.ufl --form a --mesh box:8 --set kappa=2 --devices numpy,opencl --dtypes float64,float32 "
-            "--strategies patches,atomics -o t.csv -o t.json -o t.png")
+    command(
+        "compare laplace.ufl --form a --mesh box:8 --set kappa=2 --devices numpy,opencl --dtypes float64,float32 "
+        "--strategies patches,atomics -o t.csv -o t.json -o t.png"
+    )
     rows = json.loads(Path("t.json").read_text())
-    assert [row["schedule"] for row in csv.DictReader(Path("t.csv").read_text().splitlines())] == [row["schedule"] for row in rows]
+    assert [row["schedule"] for row in csv.DictReader(Path("t.csv").read_text().splitlines())] == [
+        row["schedule"] for row in rows
+    ]
     assert len(rows) == 6 and all(row["roofline"] > 0 for row in rows[2:])
     assert rows[2]["error"] < 1e-14 < rows[4]["error"] < 1e-5
     assert "roofline" in capsys.readouterr().out and Path("t.png").read_bytes().startswith(b"\x89PNG")

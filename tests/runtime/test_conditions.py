@@ -34,7 +34,9 @@ def test_a_system_stays_symmetric_and_has_the_solution(device):
     def exact(x):
         return x[0] ** 2 + x[0] * x[1]
 
-    A, b = map(runtime.to_host, runtime.assemble_system(a, -2 * v * dx, mesh, bcs=[DirichletBC(P2, exact)], device=device))
+    A, b = map(
+        runtime.to_host, runtime.assemble_system(a, -2 * v * dx, mesh, bcs=[DirichletBC(P2, exact)], device=device)
+    )
     assert abs(A - A.T).max() < 1e-14
     assert_close(np.linalg.solve(A.toarray(), b), runtime.interpolate(P2, mesh, exact, device="numpy"))
 
@@ -54,10 +56,14 @@ def test_values_change_with_no_new_kernel(device, monkeypatch):
     assert solver.solve({time: 3.0}).at([0.3, 0.6]) == pytest.approx(4.8)
 
 
-@pytest.mark.parametrize(("family", "cell"), [("RT", triangle), ("N1curl", tetrahedron), ("RTCE", quadrilateral)], ids=str)
+@pytest.mark.parametrize(
+    ("family", "cell"), [("RT", triangle), ("N1curl", tetrahedron), ("RTCE", quadrilateral)], ids=str
+)
 def test_traces_of_vector_elements(family, cell):
     own, (p, q, f), n = shuffled(bent(box(cell))), functions(FiniteElement(family, cell, 2)), cell.n
-    found = runtime.solve(inner(p, q) * dx == 0, own, bcs=[DirichletBC(f.ufl_element(), lambda x: x[::-1])], device="numpy")
+    found = runtime.solve(
+        inner(p, q) * dx == 0, own, bcs=[DirichletBC(f.ufl_element(), lambda x: x[::-1])], device="numpy"
+    )
     gap = f - as_vector(list(cell.x)[::-1])
     normal, whole = (runtime.assemble(part**2 * ds(degree=6), own, {f: found}) for part in (dot(gap, n), gap))
     fixed, free = (normal, whole - normal) if family == "RT" else (whole - normal, normal)

@@ -35,9 +35,12 @@ def test_lagrange(degree):
 
 def test_interior_penalty():
     (u, v, _), h = functions(FiniteElement("DG", triangle, 2)), triangle.facet_area
-    F = (inner(grad(u), grad(v)) * dx + div(grad(exact)) * v * dq
-         + (20 / h * jump(u) * jump(v) - dot(avg(grad(u)), jump(v, n)) - dot(avg(grad(v)), jump(u, n))) * dS
-         + ((40 / h * v - Dn(v)) * (u - exact) - Dn(u) * v) * ds(degree=6))
+    F = (
+        inner(grad(u), grad(v)) * dx
+        + div(grad(exact)) * v * dq
+        + (20 / h * jump(u) * jump(v) - dot(avg(grad(u)), jump(v, n)) - dot(avg(grad(v)), jump(u, n))) * dS
+        + ((40 / h * v - Dn(v)) * (u - exact) - Dn(u) * v) * ds(degree=6)
+    )
     assert rates(lhs(F) == rhs(F), [], lambda w: [w - exact]) == pytest.approx([3], abs=0.1)
 
 
@@ -56,15 +59,22 @@ def test_stokes():
     a = (inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
     L = dot(grad(pressure) - div(grad(flow)), v) * dq + dot(Dn(flow) - pressure * n, v) * ds(degree=6)
     bc = DirichletBC(W, flow, where=lambda x: x[1] == 0, sub=0)
-    assert rates(a == L, [bc], lambda w: [split(w)[0] - flow, w[2] - pressure], sizes=(16, 32)) == pytest.approx([3, 2], abs=0.15)
+    assert rates(a == L, [bc], lambda w: [split(w)[0] - flow, w[2] - pressure], sizes=(16, 32)) == pytest.approx(
+        [3, 2], abs=0.15
+    )
 
 
 def test_maxwell():
     (u, v, w), y = functions(FiniteElement("N1curl", tetrahedron, 2)), tetrahedron.x
     field = as_vector([sin(y[1] + y[2]), exp(y[0] * y[2]), cos(y[0] + y[1] + y[2])])
     equation = (inner(curl(u), curl(v)) + inner(u, v)) * dx == inner(curl(curl(field)) + field, v) * dx(degree=5)
-    found = rates(equation, [DirichletBC(w.ufl_element(), field)], lambda w: [w - field, curl(w - field)],
-                  lambda size: shuffled(box(tetrahedron, size)), (3, 6))
+    found = rates(
+        equation,
+        [DirichletBC(w.ufl_element(), field)],
+        lambda w: [w - field, curl(w - field)],
+        lambda size: shuffled(box(tetrahedron, size)),
+        (3, 6),
+    )
     assert found == pytest.approx([2, 2], abs=0.1)
 
 
@@ -81,4 +91,6 @@ def test_a_curved_domain():
     """The solution vanishes on the true arcs, so straight cells would give the rate 2."""
     (u, v, w), ring = functions(FiniteElement("P", triangle, 2)), (x**2 - 1) * (4 - x**2) * x[0] * x[1]
     equation = inner(grad(u), grad(v)) * dx == -div(grad(ring)) * v * dq
-    assert rates(equation, [DirichletBC(w.ufl_element(), 0)], lambda w: [w - ring], quarter_ring) == pytest.approx([3], abs=0.1)
+    assert rates(equation, [DirichletBC(w.ufl_element(), 0)], lambda w: [w - ring], quarter_ring) == pytest.approx(
+        [3], abs=0.1
+    )

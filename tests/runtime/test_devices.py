@@ -10,7 +10,9 @@ from mcfc import *
 from mcfc import runtime
 from mcfc.runtime.backends.selection import get_device
 
-ASSEMBLE = "from mcfc import runtime; print(runtime.assemble(interval.x[0] * dx, runtime.unit_interval(2), device={!r}))"
+ASSEMBLE = (
+    "from mcfc import runtime; print(runtime.assemble(interval.x[0] * dx, runtime.unit_interval(2), device={!r}))"
+)
 mesh, P1 = box(triangle, 3), FiniteElement("P", triangle, 1)
 u, v, w = functions(P1)
 a = (u.dx(0) + 9 * u) * v * dx
@@ -100,6 +102,15 @@ def test_oclgrind_finds_no_race_and_no_bad_access(tmp_path, request):
     log = tmp_path / "oclgrind.log"
     log.touch()
     keys = [""] if request.config.getoption("--all-forms") else ["first_laplace_p3", "paper_poisson_dg/triangles/a"]
-    run("oclgrind", "--data-races", "--uniform-writes", "--log", log, sys.executable, ROOT / "tests/support/under_oclgrind.py", *keys,
-        timeout=7200)
+    run(
+        "oclgrind",
+        "--data-races",
+        "--uniform-writes",
+        "--log",
+        log,
+        sys.executable,
+        ROOT / "tests/support/under_oclgrind.py",
+        *keys,
+        timeout=7200,
+    )
     assert log.read_text() == ""

@@ -67,7 +67,9 @@ def product(cell, *parts):
     return basix.mixed_element([element(family, cell, degree, shape=shape) for family, degree, shape in parts])
 
 
-MINI = basix.blocked_element(basix.enriched_element([element("P", "triangle", 1), element("Bubble", "triangle", 3)]), shape=(2,))
+MINI = basix.blocked_element(
+    basix.enriched_element([element("P", "triangle", 1), element("Bubble", "triangle", 3)]), shape=(2,)
+)
 FORMS = {
     "P4 on triangles": (poisson, "triangle", ("P", 4)),
     "P3 on tetrahedra": (poisson, "tetrahedron", ("P", 3)),
@@ -111,7 +113,9 @@ def test_tags_and_boundary_conditions():
     V, mesh = w.function_space, w.function_space.mesh
     left = dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x: x[0] < 0.4)
     top = dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x: x[1] > 0.6)
-    own_dx = ufl.Measure("dx", mesh, subdomain_data=dolfinx.mesh.meshtags(mesh, 2, np.arange(18), np.arange(18, dtype=np.int32) % 3))
+    own_dx = ufl.Measure(
+        "dx", mesh, subdomain_data=dolfinx.mesh.meshtags(mesh, 2, np.arange(18), np.arange(18, dtype=np.int32) % 3)
+    )
     own_ds = ufl.Measure("ds", mesh, subdomain_data=dolfinx.mesh.meshtags(mesh, 1, top, 7))
     a, L = inner(grad(u), grad(v)) * own_dx + u * v * own_dx((0, 2)) + u * v * own_ds(7), v * own_dx(1)
     bcs = [fem.dirichletbc(w, fem.locate_dofs_topological(V, 1, left))]
@@ -127,7 +131,9 @@ def test_our_own_calls_take_their_forms_and_elements():
     V = ufl.FunctionSpace(domain, element("P", "triangle", 2))
     u, v, f, c = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.Coefficient(V), ufl.Constant(domain)
     bc, mesh = runtime.DirichletBC(V, ufl.SpatialCoordinate(domain)[0] ** 2), box("triangle")
-    assert runtime.solve(inner(grad(u), grad(v)) * dx == c * v * dx, mesh, {c: -2}, [bc]).at([0.3, 0.3]) == pytest.approx(0.09)
+    assert runtime.solve(inner(grad(u), grad(v)) * dx == c * v * dx, mesh, {c: -2}, [bc]).at(
+        [0.3, 0.3]
+    ) == pytest.approx(0.09)
     assert runtime.solve((f**3 - 8) * v * dx == 0, mesh, {f: 1}, unknown=f).at([0.3, 0.3]) == pytest.approx(2)
     assert mcfc.codegen.compile_form(f * v * dx, "cuda")[0].flops > 0
 
@@ -142,6 +148,11 @@ def test_what_we_lack_is_refused_by_name():
     u, v, w = functions("triangle", ("P", 1))
     prisms = ufl.Mesh(element("P", "prism", 1, shape=(3,)))
     complex_function = fem.Function(w.function_space, dtype=np.complex128)
-    for form, name in ((1j * u * v * dx, "complex"), (complex_function * v * dx, "complex"), (ufl.cell_avg(w) * dx, "CellAvg"), (1 * dx(prisms), "prism")):
+    for form, name in (
+        (1j * u * v * dx, "complex"),
+        (complex_function * v * dx, "complex"),
+        (ufl.cell_avg(w) * dx, "CellAvg"),
+        (1 * dx(prisms), "prism"),
+    ):
         with pytest.raises(mcfc.UnsupportedError, match=name):
             reference(form, box("triangle"))

@@ -12,9 +12,29 @@ from mcfc.codegen.quadrature import symmetries
 
 FAMILIES = {
     interval: [("P", 4), ("DG", 2), ("Bubble", 3)],
-    triangle: [("P", 4), ("RT", 3), ("BDM", 2), ("N1curl", 3), ("N2curl", 2), ("DRT", 2), ("CR", 1), ("Regge", 1), ("HHJ", 1)],
+    triangle: [
+        ("P", 4),
+        ("RT", 3),
+        ("BDM", 2),
+        ("N1curl", 3),
+        ("N2curl", 2),
+        ("DRT", 2),
+        ("CR", 1),
+        ("Regge", 1),
+        ("HHJ", 1),
+    ],
     quadrilateral: [("Q", 4), ("DQ", 1), ("RTCF", 3), ("RTCE", 3), ("S", 4), ("DPC", 2), ("BDMCF", 2), ("BDMCE", 2)],
-    tetrahedron: [("P", 4), ("RT", 2), ("BDM", 2), ("N1curl", 3), ("N2curl", 2), ("CR", 1), ("Bubble", 4), ("Regge", 1), ("HHJ", 1)],
+    tetrahedron: [
+        ("P", 4),
+        ("RT", 2),
+        ("BDM", 2),
+        ("N1curl", 3),
+        ("N2curl", 2),
+        ("CR", 1),
+        ("Bubble", 4),
+        ("Regge", 1),
+        ("HHJ", 1),
+    ],
     hexahedron: [("Q", 4), ("NCF", 2), ("NCE", 2), ("S", 3), ("DPC", 1)],
 }
 ELEMENTS = [FiniteElement(family, cell, degree) for cell, rows in FAMILIES.items() for family, degree in rows]
@@ -51,14 +71,22 @@ def test_interpolation_reproduces_linear_functions(element):
         weights = weights + weights.swapaxes(0, 1)
     points = np.random.default_rng(1).random((9, cell.gdim))
     for value in (lambda x: weights @ x, dot(as_tensor(weights), cell.x)):
-        assert_close(runtime.interpolate(element, mesh, value, device="numpy").at(points), np.moveaxis(weights @ points.T, -1, 0), 1e-11)
+        assert_close(
+            runtime.interpolate(element, mesh, value, device="numpy").at(points),
+            np.moveaxis(weights @ points.T, -1, 0),
+            1e-11,
+        )
 
 
-@pytest.mark.parametrize("element", [FiniteElement("NCE", hexahedron, 1), FiniteElement("BDM", triangle, 2), COMBINED[1]], ids=str)
+@pytest.mark.parametrize(
+    "element", [FiniteElement("NCE", hexahedron, 1), FiniteElement("BDM", triangle, 2), COMBINED[1]], ids=str
+)
 def test_interpolation_kernels_agree_with_the_reference(compiled, element):
     mesh, w = shuffled(small(element.cell())), Coefficient(FiniteElement("P", element.cell(), 2))
     value = as_vector([sin(w) + w.dx(0) * (n > 3) for n in range(element.value_size())])
-    found, expected = (runtime.interpolate(element, mesh, value, {w: lambda x: x[0] * x[1]}, device=d) for d in (compiled, "numpy"))
+    found, expected = (
+        runtime.interpolate(element, mesh, value, {w: lambda x: x[0] * x[1]}, device=d) for d in (compiled, "numpy")
+    )
     assert_close(found, expected)
 
 
@@ -91,7 +119,9 @@ def test_traces_live_on_facets(device):
     mesh, (u, v, w) = shuffled(box(tetrahedron, 1)), functions(FiniteElement("HDiv Trace", tetrahedron, 2))
     f = runtime.interpolate(w.ufl_element(), mesh, lambda x: x[0] * x[1], device=device)
     x = tetrahedron.x
-    assert_close(assembled(w * v * ds + w * v * dS, mesh, {w: f}, device=device), reference(x[0] * x[1] * v * (ds + dS), mesh))
+    assert_close(
+        assembled(w * v * ds + w * v * dS, mesh, {w: f}, device=device), reference(x[0] * x[1] * v * (ds + dS), mesh)
+    )
     with pytest.raises(FormError, match="facets only"):
         reference(u * v * dx, mesh)
 

@@ -33,7 +33,10 @@ def test_a_stress_is_interpolated_on_the_device(compiled):
 
 def test_values_at_points_of_curved_cells():
     curved = shared_mesh("curved_tetrahedra")
-    f, points = runtime.interpolate(VectorElement("P", tetrahedron, 2), curved, lambda x: x, device="numpy"), curved.points[curved.cells[:, 5]]
+    f, points = (
+        runtime.interpolate(VectorElement("P", tetrahedron, 2), curved, lambda x: x, device="numpy"),
+        curved.points[curved.cells[:, 5]],
+    )
     assert_close(f.at(points), points, 1e-10)
 
 
@@ -47,7 +50,9 @@ def test_vtk_reads_and_interpolates_our_files(tmp_path, cell, degree):
         return (1 + x[0] - 2 * x[-1] + 3 * x[1 % cell.tdim]) ** degree
 
     own = shuffled(box(cell))
-    runtime.write(tmp_path / "u.vtu", u=runtime.interpolate(FiniteElement("P", cell, degree), own, field, device="numpy"))
+    runtime.write(
+        tmp_path / "u.vtu", u=runtime.interpolate(FiniteElement("P", cell, degree), own, field, device="numpy")
+    )
     reader = vtk.vtkXMLUnstructuredGridReader(file_name=str(tmp_path / "u.vtu"))
     reader.Update()
     grid = reader.GetOutput()
@@ -63,21 +68,31 @@ def test_vtk_reads_and_interpolates_our_files(tmp_path, cell, degree):
 def test_discontinuous_mixed_and_cellwise_fields(tmp_path):
     tagged = mesh.with_tags(np.arange(18) % 2 + 1)
     d = runtime.Function(FiniteElement("DG", triangle, 1), tagged, np.arange(54.0), device="numpy")
-    mixed = runtime.interpolate(FiniteElement("RT", triangle, 1) * FiniteElement("DG", triangle, 0), tagged, (1, 2, 3), device="numpy")
+    mixed = runtime.interpolate(
+        FiniteElement("RT", triangle, 1) * FiniteElement("DG", triangle, 0), tagged, (1, 2, 3), device="numpy"
+    )
     runtime.write(tmp_path / "f.vtu", **{'σ<"&': d, "w": mixed})
     read = meshio.read(tmp_path / "f.vtu")
     assert_close(read.point_data['σ<"&'][read.cells[0].data], d.dofs[d.space.cell_dofs])
     assert_close(read.point_data["w_0"], np.tile([1.0, 2, 0], (54, 1)))
     assert_close(read.cell_data["w_1"][0], np.full(18, 3.0))
-    assert reference(triangle.x[0] * dx(2), runtime.read_mesh(tmp_path / "f.vtu")) == pytest.approx(reference(triangle.x[0] * dx(2), tagged))
+    assert reference(triangle.x[0] * dx(2), runtime.read_mesh(tmp_path / "f.vtu")) == pytest.approx(
+        reference(triangle.x[0] * dx(2), tagged)
+    )
 
 
 def test_a_time_series_lists_its_steps(tmp_path):
     series = runtime.TimeSeries(tmp_path / "run" / "u.pvd")
     for time in (0.0, 0.5):
         series.write(time, u=runtime.interpolate(P1, mesh, time, device="numpy"))
-    steps = {float(step.get("timestep")): step.get("file") for step in ElementTree.parse(tmp_path / "run/u.pvd").iter("DataSet")}
-    assert {time: meshio.read(tmp_path / "run" / name).point_data["u"].max() for time, name in steps.items()} == {0: 0, 0.5: 0.5}
+    steps = {
+        float(step.get("timestep")): step.get("file")
+        for step in ElementTree.parse(tmp_path / "run/u.pvd").iter("DataSet")
+    }
+    assert {time: meshio.read(tmp_path / "run" / name).point_data["u"].max() for time, name in steps.items()} == {
+        0: 0,
+        0.5: 0.5,
+    }
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):

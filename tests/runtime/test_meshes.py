@@ -16,7 +16,10 @@ def read(folder, data, name="part.msh"):
 
 
 def moments(mesh):
-    return [reference(6 * x[0] * measure, mesh) for measure in (dx, dx(1), dx("lower"), dx("all"), ds(4), ds("bord inférieur"), ds(0))]
+    return [
+        reference(6 * x[0] * measure, mesh)
+        for measure in (dx, dx(1), dx("lower"), dx("all"), ds(4), ds("bord inférieur"), ds(0))
+    ]
 
 
 @pytest.mark.parametrize(("version", "binary"), FORMATS)
@@ -25,7 +28,9 @@ def test_gmsh_formats_with_save_all_two_groups_and_sparse_points(tmp_path, versi
 
 
 @pytest.mark.parametrize("version", ["2.2", "4.1"])
-@pytest.mark.parametrize(("encoding", "end"), [("utf-8", "\r\n"), ("utf-8-sig", "\n"), ("utf-16", "\r\n"), ("latin-1", " \n")])
+@pytest.mark.parametrize(
+    ("encoding", "end"), [("utf-8", "\r\n"), ("utf-8-sig", "\n"), ("utf-16", "\r\n"), ("latin-1", " \n")]
+)
 def test_gmsh_text_as_editors_save_it(tmp_path, version, encoding, end):
     data = gmsh_files.write(version, False).decode().replace("\n", end).encode(encoding)
     assert moments(read(tmp_path, data, "pièce 1.msh")) == pytest.approx([3, 2, 2, 3, 3, 3, 9])
@@ -71,7 +76,11 @@ def test_other_formats_give_the_same_numbers(tmp_path, name, suffix):
     kind = max(given.cells, key=lambda block: block.dim).type
     tags = np.arange(original.num_cells) % 2 + 1
     original = original.with_tags(tags)
-    data = {"cell_sets": {"part": [np.flatnonzero(tags == 2)]}} if suffix == ".inp" else {"cell_data": {"material": [tags]}}
+    data = (
+        {"cell_sets": {"part": [np.flatnonzero(tags == 2)]}}
+        if suffix == ".inp"
+        else {"cell_data": {"material": [tags]}}
+    )
     meshio.Mesh(given.points, [(kind, given.cells_dict[kind])], **data).write(tmp_path / f"mesh{suffix}")
     mesh, y = runtime.read_mesh(tmp_path / f"mesh{suffix}"), original.cell.x
     found = reference(y[0] * y[1] * dx("part" if suffix == ".inp" else 2) + y[0] * ds(degree=6), mesh)
@@ -120,4 +129,6 @@ def test_boxes_fill_the_unit_box(cell):
 
 def test_quadrilaterals_may_be_numbered_around_or_across():
     for cells in ([[0, 1, 2, 3]], [[0, 1, 3, 2]]):
-        assert reference(1 * dx(quadrilateral), runtime.Mesh([[0, 0], [2, 0], [0, 1], [2, 1]], cells, quadrilateral)) == pytest.approx(2)
+        assert reference(
+            1 * dx(quadrilateral), runtime.Mesh([[0, 0], [2, 0], [0, 1], [2, 1]], cells, quadrilateral)
+        ) == pytest.approx(2)

@@ -12,7 +12,16 @@ pytestmark = pytest.mark.skipif(not MPIEXEC, reason="needs mpiexec")
 
 @pytest.mark.parametrize(("ranks", "device"), [(1, "numpy"), (2, "opencl"), (3, "numpy"), (4, "numpy")])
 def test_ranks_agree_with_one_process(tmp_path, ranks, device):
-    done = run(MPIEXEC, "-n", ranks, sys.executable, ROOT / "tests/support/on_ranks.py", device, tmp_path, OPENBLAS_NUM_THREADS=1)
+    done = run(
+        MPIEXEC,
+        "-n",
+        ranks,
+        sys.executable,
+        ROOT / "tests/support/on_ranks.py",
+        device,
+        tmp_path,
+        OPENBLAS_NUM_THREADS=1,
+    )
     assert done.stdout.count("agreed") == ranks
 
 

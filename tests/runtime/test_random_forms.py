@@ -15,7 +15,9 @@ def pytest_generate_tests(metafunc):
 
 def agree(found, expected):
     """Allow for forms that vanish but for rounding, as the second derivative of a linear function does."""
-    found, expected = (x.toarray() if hasattr(x, "toarray") else np.asarray(x) for x in map(runtime.to_host, (found, expected)))
+    found, expected = (
+        x.toarray() if hasattr(x, "toarray") else np.asarray(x) for x in map(runtime.to_host, (found, expected))
+    )
     return abs(found - expected).max() <= 1e-10 * max(abs(expected).max(), 0.1)
 
 

@@ -40,7 +40,9 @@ def test_each_method_finds_the_solution(device, options):
 
 
 @pytest.mark.parametrize(
-    ("a", "method"), [(laplace, "cg"), (-laplace, "cg"), (laplace + wind, "gmres"), (laplace - 300 * u * v * dx, "direct")], ids=range(4)
+    ("a", "method"),
+    [(laplace, "cg"), (-laplace, "cg"), (laplace + wind, "gmres"), (laplace - 300 * u * v * dx, "direct")],
+    ids=range(4),
 )
 def test_the_default_picks_what_works(a, method):
     solver = Solver(problem(a), mesh, bcs)

@@ -28,11 +28,21 @@ z = Coefficient(FiniteElement("DG", interval, 0))
 def test_greens_theorem_for_every_scalar_function(device):
     x, mesh = triangle.x, shuffled(bent(box(triangle)))
     y = 0.3 + 0.2 * x[0] + 0.1 * x[0] * x[1]
-    field = as_vector([
-        *(f(y) for f in (sqrt, exp, ln, cos, sin, tan, acos, asin, atan, cosh, sinh, tanh, erf)),
-        *(f(n, y) for f in (bessel_J, bessel_Y, bessel_I, bessel_K) for n in (0, 2)),
-        abs(-y), y * sign(y), atan2(y, x[1] - 3), y**2.5, 2**y, y**y, 1 / y, max_value(y, 0), min_value(y, 1),
-    ])
+    field = as_vector(
+        [
+            *(f(y) for f in (sqrt, exp, ln, cos, sin, tan, acos, asin, atan, cosh, sinh, tanh, erf)),
+            *(f(n, y) for f in (bessel_J, bessel_Y, bessel_I, bessel_K) for n in (0, 2)),
+            abs(-y),
+            y * sign(y),
+            atan2(y, x[1] - 3),
+            y**2.5,
+            2**y,
+            y**y,
+            1 / y,
+            max_value(y, 0),
+            min_value(y, 1),
+        ]
+    )
     q = TestFunction(VectorElement("Real", triangle, 0, dim=len(field)))
     inside = assembled(dot(field.dx(0), q) * dx(degree=20), mesh, device=device)
     outside = assembled(dot(field, q) * triangle.n[0] * ds(degree=20), mesh, device=device)
@@ -42,11 +52,16 @@ def test_greens_theorem_for_every_scalar_function(device):
 
 @pytest.mark.parametrize("kind", "JYIK")
 def test_bessel_functions_are_accurate_over_their_range(device, kind):
-    orders, points = (0, 1, 2, 7, 30, -3), [1e-8, 1e-3, 0.3, 1, 1.99, 2.01, 5, 8.3, 12, 17, 24.9, 25.1, 31, 60, 150, 650]
+    orders, points = (
+        (0, 1, 2, 7, 30, -3),
+        [1e-8, 1e-3, 0.3, 1, 1.99, 2.01, 5, 8.3, 12, 17, 24.9, 25.1, 31, 60, 150, 650],
+    )
     points += [1e4, 1e7] if kind in "JY" else []
     points += [0, -0.7, -40] if kind in "JI" else []
     found = pointwise([globals()[f"bessel_{kind}"](n, z) for n in orders], z, points, device)
-    exact = np.array([[float(mpmath.re(getattr(mpmath, f"bessel{kind.lower()}")(n, x))) for n in orders] for x in points])
+    exact = np.array(
+        [[float(mpmath.re(getattr(mpmath, f"bessel{kind.lower()}")(n, x))) for n in orders] for x in points]
+    )
     # Near a zero of J or Y the error counts against the envelope.
     envelope = [[(kind in "JY" and abs(x) > abs(n)) / math.sqrt(abs(x) + 1) for n in orders] for x in points]
     assert (abs(found - exact) <= 2e-13 * np.maximum(abs(exact), envelope)).all()
@@ -74,16 +89,31 @@ def test_a_zero_form_keeps_its_arguments(device):
 
 def test_integers_behave_as_reals(device):
     assert assembled(sign(t - 1 / 4) / 2 * dx, line, device=device) == pytest.approx(0.25)
-    assert assembled(conditional(t < 0.5, 1, 0) / conditional(t < 2, 2, 3) * dx, line, device=device) == pytest.approx(0.25)
-    assert pointwise([z**3, z**3.0, z**-3, z**101, z * sqrt(2)], z, [-2], device).tolist() == [[-8, -8, -0.125, -(2.0**101), -(8**0.5)]]
+    assert assembled(conditional(t < 0.5, 1, 0) / conditional(t < 2, 2, 3) * dx, line, device=device) == pytest.approx(
+        0.25
+    )
+    assert pointwise([z**3, z**3.0, z**-3, z**101, z * sqrt(2)], z, [-2], device).tolist() == [
+        [-8, -8, -0.125, -(2.0**101), -(8**0.5)]
+    ]
 
 
 def test_geometric_quantities(device):
     mesh, cell = runtime.Mesh([[0, 0], [3, 0], [0, 4]], [[1, 0, 2]], triangle), triangle
-    quantities = [cell.volume, cell.circumradius, cell.cellsurfacearea, CellDiameter(cell), MinCellEdgeLength(cell), MaxCellEdgeLength(cell)]
+    quantities = [
+        cell.volume,
+        cell.circumradius,
+        cell.cellsurfacearea,
+        CellDiameter(cell),
+        MinCellEdgeLength(cell),
+        MaxCellEdgeLength(cell),
+    ]
     q = TestFunction(VectorElement("Real", cell, 0, dim=6))
-    assert_close(assembled(dot(as_vector(quantities), q) * dx, mesh, device=device) / 6, np.array([6, 2.5, 12, 5, 3, 5]))
-    assert assembled((cell.facetarea + dot(cell.x, cell.n) + Dn(cell.x[0] ** 2)) * ds, mesh, device=device) == pytest.approx(50 + 12 + 12)
+    assert_close(
+        assembled(dot(as_vector(quantities), q) * dx, mesh, device=device) / 6, np.array([6, 2.5, 12, 5, 3, 5])
+    )
+    assert assembled(
+        (cell.facetarea + dot(cell.x, cell.n) + Dn(cell.x[0] ** 2)) * ds, mesh, device=device
+    ) == pytest.approx(50 + 12 + 12)
 
 
 def test_the_plus_side_has_the_larger_tag_or_comes_first(device):
@@ -96,9 +126,20 @@ def test_the_plus_side_has_the_larger_tag_or_comes_first(device):
 
 
 def test_tags_by_number_and_name(device):
-    mesh = box(triangle).with_tags({1: lambda x: x[0] < 0.5, "top": lambda x: x[1] > 0.5}, {5: lambda x: x[0] <= 0.5}, {"corner": [8]})
+    mesh = box(triangle).with_tags(
+        {1: lambda x: x[0] < 0.5, "top": lambda x: x[1] > 0.5}, {5: lambda x: x[0] <= 0.5}, {"corner": [8]}
+    )
     one = 1 + 0 * triangle.x[0]
-    areas = {dx: 1, dx(1): 0.5, dx((1, "top")): 0.75, dx(0): 0.25, ds(5): 2, dS(5): 1.5 + 2**0.5, dP("corner"): 1, dP: 9}
+    areas = {
+        dx: 1,
+        dx(1): 0.5,
+        dx((1, "top")): 0.75,
+        dx(0): 0.25,
+        ds(5): 2,
+        dS(5): 1.5 + 2**0.5,
+        dP("corner"): 1,
+        dP: 9,
+    }
     for measure, area in areas.items():
         assert assembled(one * measure, mesh, device=device) == pytest.approx(area)
     assert assembled(one * dx + 2 * one * dx(1), mesh, device=device) == pytest.approx(2)
@@ -112,7 +153,9 @@ def test_a_missing_tag_warns_and_gives_zeros(device):
 def test_a_mesh_without_cells_gives_zeros(device):
     empty = runtime.Mesh(np.zeros((0, 1)), np.zeros((0, 2), int), interval)
     assert assembled(t * dx + t * ds, empty, device=device) == 0
-    assert assembled(v * dx, empty, device=device).shape == (0,) and assembled(u * v * dx, empty, device=device).shape == (0, 0)
+    assert assembled(v * dx, empty, device=device).shape == (0,) and assembled(
+        u * v * dx, empty, device=device
+    ).shape == (0, 0)
 
 
 def test_thousands_of_tags_cost_one_kernel_and_one_launch():
@@ -140,8 +183,16 @@ def test_high_derivatives_on_curved_cells(device):
     mesh = shared_mesh("curved_triangles")
     f, x = Coefficient(FiniteElement("P", triangle, 3)), triangle.x
     third = assembled(grad(grad(grad(f))) ** 2 * dx(degree=2), mesh, {f: lambda x: 1 + x[0] - 2 * x[1]}, device=device)
-    assert third < 1e-14 < assembled(grad(grad(grad(f))) ** 2 * dx(degree=2), mesh, {f: lambda x: x[0] ** 2}, device=device)
-    assert_close(assembled(x[0] * f.dx(0, 1) * dx(degree=4), mesh, {f: lambda x: x[0] * x[1]}, device=device), reference(x[0] * dx, mesh), 1e-2)
+    assert (
+        third
+        < 1e-14
+        < assembled(grad(grad(grad(f))) ** 2 * dx(degree=2), mesh, {f: lambda x: x[0] ** 2}, device=device)
+    )
+    assert_close(
+        assembled(x[0] * f.dx(0, 1) * dx(degree=4), mesh, {f: lambda x: x[0] * x[1]}, device=device),
+        reference(x[0] * dx, mesh),
+        1e-2,
+    )
 
 
 def test_cubic_geometry(device):

@@ -36,7 +36,9 @@ def assert_close(found, expected, tolerance=1e-12):
 
 def box(cell, n=2):
     cell = as_cell(cell)
-    return runtime.unit_interval(n) if cell.tdim == 1 else (runtime.unit_square, runtime.unit_cube)[cell.tdim - 2](n, cell)
+    return (
+        runtime.unit_interval(n) if cell.tdim == 1 else (runtime.unit_square, runtime.unit_cube)[cell.tdim - 2](n, cell)
+    )
 
 
 def bent(mesh):
@@ -66,7 +68,9 @@ def run(*command, cwd=None, timeout=600, succeeds=True, **variables):
     """Run a program with this environment's own first on PATH."""
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     variables = os.environ | {"PATH": path} | {name: str(value) for name, value in variables.items()}
-    done = subprocess.run(list(map(str, command)), cwd=cwd, env=variables, capture_output=True, text=True, timeout=timeout)
+    done = subprocess.run(
+        list(map(str, command)), cwd=cwd, env=variables, capture_output=True, text=True, timeout=timeout
+    )
     assert (done.returncode == 0) == succeeds, done.stdout + done.stderr
     return done
 

@@ -110,8 +110,20 @@ class RawModule:
         names = re.findall(r"^(?:KERNEL|extern \"C\" __global__ .*?\)) (\w+)\(", self.code, re.MULTILINE)
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "k.cpp").write_text(self.code + "".join(f"\nEXPORT({name})" for name in names))
-            command = ["g++", "-std=c++17", "-O0", "-w", "-shared", "-fPIC", "-include", Path(__file__).with_name("cuda_host.h"),
-                       f"-DHAS_BARRIERS={int('__syncthreads' in self.code)}", "k.cpp", "-o", "k.so"]
+            command = [
+                "g++",
+                "-std=c++17",
+                "-O0",
+                "-w",
+                "-shared",
+                "-fPIC",
+                "-include",
+                Path(__file__).with_name("cuda_host.h"),
+                f"-DHAS_BARRIERS={int('__syncthreads' in self.code)}",
+                "k.cpp",
+                "-o",
+                "k.so",
+            ]
             done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
             if done.returncode:
                 raise CompileException(done.stderr)

@@ -10,10 +10,10 @@ import meshio  # noqa: E402
 import numpy as np  # noqa: E402
 import scipy.sparse  # noqa: E402
 from mpi4py import MPI  # noqa: E402
-from support import assert_close, bent, box, functions, shuffled  # noqa: E402
 
 from mcfc import *  # noqa: E402
 from mcfc import runtime  # noqa: E402
+from support import assert_close, bent, box, functions, shuffled  # noqa: E402
 
 comm, (device, folder) = MPI.COMM_WORLD, sys.argv[1:]
 
@@ -81,11 +81,17 @@ for whole, *pieces in zip(*map(solutions, (square, *parts)), strict=True):
         assert_close(piece.at(points), whole.at(points), 1e-8)
 
 for cell in (tetrahedron, hexahedron):
-    boxes = [runtime.unit_cube((5, 4, 2), cell, comm=own).with_tags({2: lambda x: x[0] > 0.3}, {1: lambda x: x[0] == 0}) for own in (comm, None)]
+    boxes = [
+        runtime.unit_cube((5, 4, 2), cell, comm=own).with_tags({2: lambda x: x[0] > 0.3}, {1: lambda x: x[0] == 0})
+        for own in (comm, None)
+    ]
     for a in list(forms(cell))[:2]:
         np.testing.assert_allclose(*(tensors(a, mesh, "numpy") for mesh in boxes), rtol=1e-12)
 
-runtime.write(Path(folder, "u.vtu"), u=runtime.interpolate(FiniteElement("P", triangle, 2), parts[1], lambda x: x[0] ** 2, device=device))
+runtime.write(
+    Path(folder, "u.vtu"),
+    u=runtime.interpolate(FiniteElement("P", triangle, 2), parts[1], lambda x: x[0] ** 2, device=device),
+)
 read = meshio.read(Path(folder, "u.vtu"))
 assert len(read.cells[0]) == square.num_cells
 assert_close(read.point_data["u"], read.points[:, 0] ** 2)

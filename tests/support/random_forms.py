@@ -87,7 +87,9 @@ class Expressions:
 def _mesh(source):
     name = source.choice(["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron", "file"])
     if name == "file":
-        return shared_mesh(source.choice(["arc", "sphere", "curved_triangles", "curved_quadrilaterals", "curved_tetrahedra"]))
+        return shared_mesh(
+            source.choice(["arc", "sphere", "curved_triangles", "curved_quadrilaterals", "curved_tetrahedra"])
+        )
     mesh = shuffled(bent(box(name, 2 if name.endswith("hedron") else 3)), source.randrange(1000))
     tags = np.arange(mesh.num_cells) % 3
     return mesh.with_tags(tags, {1: lambda x: x[0] < 0.8, 2: lambda x: x[-1] > 0.2})
@@ -105,7 +107,11 @@ def _element(source, cell, continuous, depth=1):
     if cell.tdim > 1 and not continuous:
         top = 1 if cell.name == "hexahedron" else 2
         families += [("RT", 1, top), ("N1curl", 1, top), ("DRT", 1, 1)]
-        families += [("BDM", 1, 1), ("N2curl", 1, 1), ("CR", 1, 1), ("Regge", 0, 0), ("HHJ", 0, 0)] if cell.is_simplex() else [("DPC", 0, 2)]
+        families += (
+            [("BDM", 1, 1), ("N2curl", 1, 1), ("CR", 1, 1), ("Regge", 0, 0), ("HHJ", 0, 0)]
+            if cell.is_simplex()
+            else [("DPC", 0, 2)]
+        )
     families += [] if cell.is_simplex() else [("S", 1, 2)]
     family, low, top = source.choice(families)
     element = mcfc.FiniteElement(family, cell, source.randint(low, top))
@@ -118,12 +124,16 @@ def random_problem(seed):
     """Return a form, a mesh and values."""
     source = random.Random(seed)
     mesh, arity, form = _mesh(source), source.choice([0, 1, 1, 2, 2, 2]), 0
-    cell, measures = mesh.cell, source.choices([mcfc.dx] * 5 + [mcfc.ds] * 2 + [mcfc.dS] * 3 + [mcfc.dP], k=source.choice([1, 1, 2]))
+    cell, measures = (
+        mesh.cell,
+        source.choices([mcfc.dx] * 5 + [mcfc.ds] * 2 + [mcfc.dS] * 3 + [mcfc.dP], k=source.choice([1, 1, 2])),
+    )
     elements = [_element(source, cell, mcfc.dP in measures) for _ in range(3)]
     elements[1] = elements[source.random() < 0.4]
     arguments, w = [mcfc.Argument(elements[n], n) for n in range(arity)], mcfc.Coefficient(elements[2])
     constant = mcfc.VectorConstant(cell)
     for measure in measures:
+
         def seen(f, measure=measure):
             return source.choice([f("+"), f("-"), mcfc.avg(f), f("+") - 2 * f("-")]) if measure is mcfc.dS else f
 

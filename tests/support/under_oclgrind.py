@@ -8,10 +8,10 @@ sys.path[0] = str(Path(__file__).parents[1])
 
 import numpy as np  # noqa: E402
 from conformance.check import check  # noqa: E402
-from support import CONFORMANCE, assert_close, bent, box, functions, random_values, reference  # noqa: E402
 
 from mcfc import FiniteElement, dx, grad, hexahedron, inner, runtime  # noqa: E402
 from mcfc.runtime.backends.selection import get_device  # noqa: E402
+from support import CONFORMANCE, assert_close, bent, box, functions, random_values, reference  # noqa: E402
 
 (device,) = [name for name in runtime.devices() if "Oclgrind" in get_device(name).description]
 for key, expected in json.loads((CONFORMANCE / "expected.json").read_text()).items():
@@ -24,4 +24,6 @@ values = random_values(form, mesh)
 matrix = reference(form, mesh, values)
 x = np.sin(np.arange(matrix.shape[0]))
 for schedule, storage in (("teams", "recomputed"), ("teams+atomics", "quadrature"), ("teams", "matrices")):
-    assert_close(runtime.Assembler(form, mesh, device=device, schedule=schedule).operator(values, storage) @ x, matrix @ x)
+    assert_close(
+        runtime.Assembler(form, mesh, device=device, schedule=schedule).operator(values, storage) @ x, matrix @ x
+    )
