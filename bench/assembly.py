@@ -13,7 +13,7 @@ from cases import CASES, Case
 from harness import WORK, load_mesh, mesh_file, peer
 from ours import Ours
 
-from mcfc.runtime.backends.roofline import measure_limits
+from mcfc.runtime.backends.roofline import Limits, measure_limits
 
 PEERS = ("dolfinx", "ngsolve", "libceed", "skfem")
 
@@ -43,7 +43,7 @@ def measure(case: Case, job: str, kind: str, path: str, options: argparse.Namesp
             name: min(least, ours.time() if name == "mcfc" else max(peer(name)("time")))
             for name, least in times.items()
         }
-    limits, cost = measure_limits(ours.device, "float64"), ours.source.cost
+    limits, cost = measure_limits.__wrapped__(ours.device, "float64"), ours.source.cost
     return {
         "case": case.name,
         "job": job,
@@ -87,6 +87,10 @@ def main() -> None:
     for kind, cell, count, case, job in sorted(rows, key=lambda row: row[:3]):
         results.append(measure(case, job, kind, mesh_file(kind, cell, count), options))
         print(report.line(results[-1]), flush=True)
+    # A shared machine has slow spells, so the limits are the best that the whole run has seen.
+    limits = Limits(*np.max([row["limits"] for row in results], axis=0))
+    for row in results:
+        row.update(limits=limits, roofline=limits.share(row["cost"], row["seconds"]["mcfc"]))
     options.output.mkdir(parents=True, exist_ok=True)
     (options.output / "assembly.json").write_text(json.dumps(results, indent=1))
     if "dolfinx" in options.peers:

@@ -113,17 +113,18 @@ def tiny_mesh() -> None:
     )
 
 
-def deep_expressions() -> None:
+def differentiate_and_sign(deep: bool) -> float:
     w, start = mcfc.Coefficient(mcfc.FiniteElement("P", "triangle", 1)), time.perf_counter()
-    chain = w
-    for _ in range(10_000):
-        chain = mcfc.sin(chain) * chain
-    for expression in (chain, sum(mcfc.sin(n * w) for n in range(1, 10_001))):
-        mcfc.algorithms.expand_derivatives(mcfc.derivative(expression * mcfc.dx, w)).signature()
-    print(
-        f"a chain 10,000 deep and a sum of 10,000 terms, built, differentiated and signed: "
-        f"{time.perf_counter() - start:.2f} s"
-    )
+    e: Any = w
+    for n in range(10_000):
+        e = mcfc.sin(e) * e if deep else e + mcfc.sin((n + 1) * w)
+    mcfc.algorithms.expand_derivatives(mcfc.derivative(e * mcfc.dx, w)).signature()
+    return time.perf_counter() - start
+
+
+def deep_expressions() -> None:
+    chain, total = (min(in_new_process(differentiate_and_sign, deep) for _ in range(3)) for deep in (True, False))
+    print(f"built, differentiated and signed: a chain 10,000 deep in {chain:.2f} s, 10,000 terms in {total:.2f} s")
 
 
 def conformance() -> None:

@@ -15,7 +15,7 @@ import mcfc
 from mcfc import runtime
 
 #: The case, and its cells.
-PROBLEMS = {"Poisson P2": 750_000, "neo-Hookean P2": 25_000}
+PROBLEMS = {"Poisson P2": 750_000, "neo-Hookean P2": 10_000}
 
 
 def ours(case: Case, path: str, **options: Any) -> dict[str, Any]:
@@ -50,12 +50,13 @@ def main() -> None:
     parser.add_argument("--device")
     parser.add_argument("--rounds", type=int, default=2, help="the first one also fills the caches of kernels")
     options = parser.parse_args()
-    print("| Problem | Solver | Steps | Iterations | Seconds | Over mcfc's first row |\n" + "| --- " * 6 + "|")
+    print("| Problem | Solver | Steps | Iterations | Seconds | Over mcfc's default |\n" + "| --- " * 6 + "|")
     for case in (case for case in CASES if case.name in PROBLEMS):
         path, best = mesh_file("structured", case.cell, PROBLEMS[case.name]), dict[str, dict[str, Any]]()
         for _ in range(options.rounds):
             found = {
-                "mcfc, Jacobi, CSR": ours(case, path, device=options.device),
+                "mcfc, Jacobi, default": ours(case, path, device=options.device),
+                "mcfc, Jacobi, CSR": ours(case, path, device=options.device, matrix_free=False),
                 "mcfc, Jacobi, matrix-free": ours(case, path, device=options.device, matrix_free=True),
                 "PETSc, Jacobi": peer("dolfinx")("Solve", case, path, "jacobi")[0],
                 "PETSc, GAMG": peer("dolfinx")("Solve", case, path, "gamg")[0],

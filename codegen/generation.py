@@ -164,24 +164,32 @@ def _bytes(builder: Builder, entries: int) -> int:
     return streamed // builder.cells + itemsize * (builder.gathered + entries)
 
 
-def _cost(program: tuple[Schedule, Builder, int]) -> float:
-    """Weigh the flops. Long unrolled code spills, and loads each literal, so that one there costs more."""
-    schedule, builder, _ = program
-    return builder.flops * (1.5 if schedule.body == "unrolled" and builder.flops > 1500 else 1)
+class _Candidate:
+    """One way to write a kernel."""
+
+    def __init__(self, analysis: _Analysis, body: str) -> None:
+        self.schedule = analysis.schedule(body)
+        self.builder, self.entries = analysis.program(self.schedule, analysis.cells(self.schedule))
+        #: Long unrolled code for a vector spills, and loads each literal, so that a flop there costs more.
+        self.spills = self.schedule.body == "unrolled" and len(analysis.axes) == 1 and self.builder.flops > 1000
+        self.cost = self.builder.flops * (1.7 if self.spills else 1)
+
+
+def _cheapest(request: Request) -> _Candidate:
+    analyses, integral, candidates = [_Analysis(request, False)], request.integral, []
+    if request.job in ("action", "apply_factors") and integral.kind == "cell" and is_affine(integral.domain):
+        bilinear = _Analysis(request, True)
+        analyses += [bilinear] if bilinear.is_compressed or request.job == "action" else []
+    for analysis in analyses:
+        candidates.append(_Candidate(analysis, request.schedule.body))
+        if candidates[-1].spills and request.schedule.mapping == "lanes" and not request.schedule.body:
+            candidates.append(_Candidate(analysis, "staged"))
+    return min(candidates, key=lambda candidate: candidate.cost)
 
 
 def generate(request: Request) -> Kernel:
-    analyses, integral = [_Analysis(request, False)], request.integral
-    if request.job in ("action", "apply_factors") and integral.kind == "cell" and is_affine(integral.domain):
-        analyses += [analysis for analysis in [_Analysis(request, True)] if analysis.is_compressed]
-    programs = []
-    for analysis in analyses:
-        schedule = analysis.schedule(request.schedule.body)
-        programs.append((schedule, *analysis.program(schedule, analysis.cells(schedule))))
-        if _cost(programs[-1]) > programs[-1][1].flops and schedule.mapping == "lanes" and not request.schedule.body:
-            schedule = analysis.schedule("staged")
-            programs.append((schedule, *analysis.program(schedule, analysis.cells(schedule))))
-    schedule, builder, entries = min(programs, key=_cost)
+    best = _cheapest(request)
+    schedule, builder, entries = best.schedule, best.builder, best.entries
     loopy, inputs = targets.to_loopy(builder, request.name, request.target)
     kernel = Kernel(
         request.name,

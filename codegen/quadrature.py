@@ -95,6 +95,20 @@ def line_rule(rule: Rule) -> tuple[np.ndarray, np.ndarray]:
     return points[order, 0], weights[order]
 
 
+def leja_order(simplex: str, points: np.ndarray) -> np.ndarray:
+    """Order points so that the first few determine a linear function well, some more a quadratic, and so on."""
+    basis = basix.tabulate_polynomials(
+        basix.PolynomialType.legendre, basix.CellType[simplex], 4, np.ascontiguousarray(points)
+    )
+    rest, chosen = np.array(basis, float), list[int]()
+    for row in rest:  # Gaussian elimination, where rounding does not break ties
+        best = int(abs(row).round(9).argmax())
+        if abs(row[best]) > 1e-6:
+            chosen.append(best)
+            rest -= np.outer(rest[:, best], row / row[best])
+    return np.concatenate([chosen, np.setdiff1d(np.arange(len(points)), chosen)])
+
+
 @functools.lru_cache(maxsize=256)
 def make_rule(cell: str, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
     """Return points and weights. In a tensor product the first coordinate runs fastest."""

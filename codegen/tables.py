@@ -101,6 +101,9 @@ class Points:
             entity = quadrature.entity_cell(cell.name, dimension_of(integral.kind, integral.domain))
             local, self.weights = quadrature.make_rule(entity, integral.rule)
             self.placements = quadrature.placements(cell, integral.kind, integral.rule)
+            if entity == cell.name and cell.is_simplex():
+                order = quadrature.leja_order(entity, local)
+                local, self.weights = local[order], self.weights[order]
         else:
             local, self.placements = dual_of.dual()[0], quadrature.entities_of(cell.name, cell.tdim)
             self.weights = np.ones(len(local))

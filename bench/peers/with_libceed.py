@@ -64,7 +64,8 @@ class _Operator:
         points = arrays["points"][vertices]
         setup.apply(self._vector(points.ravel()), data)
         with data.array(cells, size, count) as stored:
-            stored *= np.sign(stored[:, :1])  # the gallery does not take the absolute value of detJ
+            # The gallery does not take the absolute value of detJ. A rule can have negative weights.
+            stored *= np.sign(stored[:, :1] * arrays.get("weights", 1))
             if case.physics == "variable Poisson":
                 stored *= (kappa(points.T)[corners] @ arrays["geometry"][0].T)[:, None]
         self.operator = ceed.Operator(ceed.QFunctionByName(apply))

@@ -13,6 +13,7 @@ import pymbolic.primitives as p
 
 from mcfc.codegen.blocks import Block, Result, dense_strides
 from mcfc.codegen.bodies.common import AtPoint, by_factor, prepare_blocks
+from mcfc.codegen.bodies.low_rank import LowRank
 from mcfc.codegen.frame import Frame
 from mcfc.codegen.program import Array
 from mcfc.codegen.tables import Interpolant, Part, Source, Table
@@ -42,9 +43,16 @@ def _joined(tables: list[np.ndarray], axis: int) -> np.ndarray:
     return np.concatenate([np.broadcast_to(table, placements + table.shape[2:]) for table in tables], axis)
 
 
-def _multiply(frame: Frame, stem: str, table: np.ndarray, vectors: Array, columns: int) -> tuple[Array, int]:
-    """Multiply consecutive vectors by a table (placements, placements, k, m). Return the products and their stride."""
-    builder, (length, rows) = frame.builder, table.shape[2:]
+def _multiply(
+    frame: Frame, stem: str, table: np.ndarray, vectors: Array, columns: int, reads: Any = None, writes: Any = None
+) -> tuple[Array, int]:
+    """Multiply consecutive vectors by a table (placements, placements, k, m). Return the products and their stride.
+
+    `reads` and `writes` may list the only values of k and of m that count.
+    """
+    builder, (spacing, stride) = frame.builder, table.shape[2:]
+    table = table[:, :, reads or slice(None)][..., writes or slice(None)]
+    length, rows = table.shape[2:]
     together = next(n for n in range(_COLUMNS, 0, -1) if columns % n == 0)
     passes = columns // together
     tiles = math.ceil(rows / (_accumulators(frame) // together))
@@ -52,17 +60,23 @@ def _multiply(frame: Frame, stem: str, table: np.ndarray, vectors: Array, column
     height = math.ceil(rows / tiles)
     tiles = math.ceil(rows / height)
     tiled = _padded(table, tiles * height).reshape(*table.shape[:3], tiles, height).swapaxes(2, 3)
-    lookup, result = frame.table(f"{stem}_table", tiled), builder.array(stem, columns * tiles * height)
+    padding = tiles * height - rows
+    source, target = (
+        builder.table("rows", np.array(chosen)) if chosen else lambda n: n
+        for chosen in (reads, writes and [*writes, *range(stride, stride + padding)])
+    )
+    stride += padding
+    lookup, result = frame.table(f"{stem}_table", tiled), builder.array(stem, columns * stride)
     with builder.loop("tile", passes * tiles, parallel=True) as job:
         tile, first = (job, 0) if passes == 1 else (job % tiles, job // tiles * together)
         sums = {(m, c): builder.let("sum", ZERO) for m in range(height) for c in range(together)}
         with builder.loop("k", length) as k:
             builder.assign(
-                (s, Sum(s, Product(lookup(tile, k, m), vectors[(first + c) * length + k])))
+                (s, Sum(s, Product(lookup(tile, k, m), vectors[(first + c) * spacing + source(k)])))
                 for (m, c), s in sums.items()
             )
-        builder.assign((result[((first + c) * tiles + tile) * height + m], s) for (m, c), s in sums.items())
-    return result, tiles * height
+        builder.assign((result[(first + c) * stride + target(tile * height + m)], s) for (m, c), s in sums.items())
+    return result, stride
 
 
 def sweep(frame: Frame, factors: list[Expr], at_point: AtPoint) -> None:
@@ -79,10 +93,13 @@ def sweep(frame: Frame, factors: list[Expr], at_point: AtPoint) -> None:
         groups.setdefault((source, part.side, part.field, tuple(sorted(tables, key=lambda t: t[1:]))), []).append(part)
     located: dict[Expr, tuple[Array, int]] = {}
     for (source, side, _, shared), parts in groups.items():
-        table, stride = _joined([points.by_sides(t, side).swapaxes(2, 3) for t in shared], 3), shared[0].basis.size
+        own = [points.by_sides(t, side) for t in shared]
+        table, stride = _joined(own, 2).swapaxes(2, 3), shared[0].basis.size
         array = frame.gather(source, parts, stride)
         if table.shape != (1, 1, stride, stride) or not np.array_equal(table[0, 0], np.eye(stride)):
-            array, stride = _multiply(frame, "_".join(t.label() for t in shared[:3]), table, array, len(parts))
+            stem, shorter = "_".join(t.label() for t in shared[:3]), LowRank(builder, own)
+            array, stride = _multiply(frame, stem, table, array, len(parts), writes=shorter and shorter.kept)
+            shorter.extend(array, len(parts), stride)
         for c, part in enumerate(parts):
             located |= {
                 Interpolant(source, part, t): (array, c * stride + n * points.count) for n, t in enumerate(shared)
@@ -100,8 +117,8 @@ def sweep(frame: Frame, factors: list[Expr], at_point: AtPoint) -> None:
 class _Contraction:
     """Blocks that are each one table times a vector of factors."""
 
-    def __init__(self, frame: Frame, table: np.ndarray) -> None:
-        self.frame, self.table = frame, table
+    def __init__(self, frame: Frame, tables: list[np.ndarray]) -> None:
+        self.frame, self.table, self.shorter = frame, _joined(tables, 2), LowRank(frame.builder, tables)
         self.blocks: list[tuple[Block, dict[Expr, np.ndarray]]] = []
 
     def allocate(self) -> list[tuple[Expr, Array, int, int]]:
@@ -115,7 +132,9 @@ class _Contraction:
         return places
 
     def compute(self) -> list[Result]:
-        array, stride = _multiply(self.frame, "A", self.table, self.factors, len(self.blocks))
+        self.shorter.fold(self.factors, len(self.blocks))
+        reads = self.shorter and self.shorter.kept
+        array, stride = _multiply(self.frame, "A", self.table, self.factors, len(self.blocks), reads)
         return [
             Result(block, array, n * stride, dense_strides(block.shape)) for n, (block, _) in enumerate(self.blocks)
         ]
@@ -232,7 +251,7 @@ def compute(frame: Frame, blocks: list[Block]) -> list[Result]:
             tables = by_factor(frame.points, block, varying)
             key = pattern, tuple(factor in varying for factor in slots)
             if key not in groups:
-                groups[key] = _Contraction(frame, _joined(list(tables.values()), 2))
+                groups[key] = _Contraction(frame, list(tables.values()))
             groups[key].blocks.append((block, tables))
     store_factors(frame, [place for group in groups.values() for place in group.allocate()], varying, sweep)
     return [result for group in groups.values() for result in group.compute()]

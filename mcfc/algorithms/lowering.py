@@ -15,6 +15,7 @@ from mcfc.expr.conditionals import Conditional
 from mcfc.expr.core import DERIVATIVE, Expr, Index, Shape
 from mcfc.expr.differential import CoefficientDerivative, Label, SpatialDerivative, Variable, VariableDerivative
 from mcfc.expr.form_arguments import FormArgument
+from mcfc.expr.functions import MathFunction
 from mcfc.expr.geometry import GeometricQuantity, SpatialCoordinate
 from mcfc.expr.indexing import ComponentTensor, Indexed, IndexSum, ListTensor, MultiIndex, tabulated
 from mcfc.expr.literals import ONE, ZERO, Identity, PermutationSymbol, Zero
@@ -24,6 +25,7 @@ from mcfc.expr.tensor_algebra import Components, CompoundTensorOperator
 #: A lowered node: its components, for each tuple of values of its free indices.
 Lowered = dict[Shape, Components]
 Binding = dict[Index, int]
+_SCALAR_OPERATIONS = (Sum, Product, MathFunction)
 
 
 class Lowering:
@@ -44,7 +46,10 @@ class Lowering:
 
         return substitute(scalar, leaf, self._restricted[side]) if side else scalar
 
-    def _lower(self, node: Expr, *_: Lowered) -> Lowered:
+    def _lower(self, node: Expr, *operands: Lowered) -> Lowered:
+        if not node.ufl_shape and not node.free and isinstance(node, _SCALAR_OPERATIONS):  # by far the commonest
+            scalar = type(node)(*[operand[()][()] for operand in operands])
+            return {(): Components((), lambda _: scalar)}
         if isinstance(node, MultiIndex | Label):
             return {}
         if not node.free:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import operator
 import os
 import re
 import weakref
@@ -47,7 +48,22 @@ class Index(Identifier):
 
 Free = tuple[tuple[Index, int], ...]
 
-_nodes: weakref.WeakValueDictionary[tuple[Any, ...], Any] = weakref.WeakValueDictionary()
+
+class _Entry(weakref.ref[Any]):
+    """A node in the table of all nodes. A WeakValueDictionary would take a third of the time to build one."""
+
+    __slots__ = ("key",)
+    key: tuple[Any, ...]
+
+
+_nodes: dict[tuple[Any, ...], _Entry] = {}
+
+
+def _forget(entry: _Entry, nodes: dict[tuple[Any, ...], _Entry] = _nodes) -> None:
+    if nodes.get(entry.key) is entry:
+        del nodes[entry.key]
+
+
 _set = object.__setattr__
 CLASSES: dict[str, type[Expr]] = {}
 
@@ -93,8 +109,8 @@ class Expr:
     ) -> Self:
         """Return the one node of this class with these operands and data. `kind` is what `order` sees of the data."""
         key = (cls, operands, data)
-        node = _nodes.get(key)
-        if node is not None:
+        entry = _nodes.get(key)
+        if entry is not None and (node := entry()) is not None:
             return node
         if (shape or free) and math.prod(shape) * math.prod(n for _, n in free) > limits.COMPONENTS:
             raise UnsupportedError(
@@ -118,7 +134,9 @@ class Expr:
         _set(node, "depends", depends)
         _set(node, "flags", inherited if flags is None else flags)
         _set(node, "order", hash(tuple(order)))
-        return _nodes.setdefault(key, node)
+        _nodes[key] = entry = _Entry(node, _forget)
+        entry.key = key
+        return node
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("expressions are immutable")
@@ -128,7 +146,7 @@ class Expr:
 
     def reconstruct(self, *operands: Expr) -> Expr:
         """Apply this node's operator to other operands."""
-        return self if all(map(_same, operands, self.ufl_operands)) else type(self)(*operands)
+        return self if all(map(operator.is_, operands, self.ufl_operands)) else type(self)(*operands)
 
     def operands(self) -> tuple[Expr, ...]:
         return self.ufl_operands
@@ -273,10 +291,6 @@ class Operator(Expr):
     """An inner node. Its class and its operands say all there is to it."""
 
     __slots__ = ()
-
-
-def _same(a: Expr, b: Expr) -> bool:
-    return a is b
 
 
 def common_domain(a: Mesh | None, b: Mesh | None) -> Mesh | None:

@@ -27,9 +27,10 @@ class MathFunction(Operator):
     def __new__(cls, *given: Any) -> Any:
         if len(given) != cls.arity:
             raise FormError(f"{cls.name} takes {cls.arity} operand{'s' * (cls.arity > 1)}, not {len(given)}")
-        operands = tuple(require_value(cls.name, as_ufl(operand)) for operand in given)
-        if cls.name != "abs":
-            for operand in operands:
+        operands = tuple(map(as_ufl, given))
+        for operand in operands:
+            require_value(cls.name, operand)
+            if (operand.ufl_shape or operand.free) and cls.name != "abs":
                 require_scalar(cls.name, operand, f"; elem_op({cls.name}, A) works component by component")
         if issubclass(cls, BesselFunction) and not is_literal(operands[0]):
             raise FormError(f"{cls.name}: the order must be a number, not {operands[0]}")

@@ -19,7 +19,8 @@ class Components(dict[Shape, Expr]):
     """The scalar components of a tensor, by index tuple."""
 
     def __init__(self, shape: Shape, entry: Callable[[Shape], Expr]) -> None:
-        super().__init__((index, entry(index)) for index in (components(shape) if shape else [()]))
+        for index in components(shape) if shape else [()]:
+            self[index] = entry(index)
         self.shape = shape
 
 

@@ -19,10 +19,11 @@ from mcfc.forms.operators import as_form
 from mcfc.runtime.arrays import require_output
 from mcfc.runtime.assembly import destinations, tuning
 from mcfc.runtime.assembly.constraints import Elimination, constraints_on
+from mcfc.runtime.assembly.costs import ProductCosts, product_costs
 from mcfc.runtime.assembly.entities import facet_sides
 from mcfc.runtime.assembly.jobs import Job, Setup, Work
 from mcfc.runtime.assembly.matrix import DistributedMatrix, Matrix
-from mcfc.runtime.assembly.operator import Operator, Plan, default_storage
+from mcfc.runtime.assembly.operator import Operator, Plan
 from mcfc.runtime.assembly.sparsity import Pattern
 from mcfc.runtime.assembly.values import Inputs, device_of
 from mcfc.runtime.backends.roofline import Cost
@@ -127,8 +128,8 @@ class Assembler:
         return Elimination(self._pattern, *self._constraints)
 
     @cached_property
-    def _default_storage(self) -> str:
-        return default_storage(self._setup, self._schedule)
+    def product_costs(self) -> ProductCosts:
+        return product_costs(self._setup, self._schedule)
 
     @cached_property
     def _ghosts(self) -> Any:
@@ -219,7 +220,7 @@ class Assembler:
         """
         if len(self.spaces) != 2:
             raise FormError(f"an operator needs a form with 2 arguments, not {len(self.spaces)}")
-        storage = storage or self._default_storage
+        storage = storage or self.product_costs.storage
         inputs = self._setup.binder.bind(values, copy=True)
         inputs.wait()
 

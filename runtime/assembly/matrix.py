@@ -27,7 +27,7 @@ class Matrix(LinearMap):
         return self.pattern.size
 
     def _apply(self, x: Any, y: Any) -> None:
-        self.device.product(y, self.indptr, self.indices, self.data, x)
+        self.device.product(y, self.indptr, self.indices, self.data, x, block=self.pattern.block)
 
     def _transposed_product(self, x: Any) -> Any:
         if self.device.kind == "cuda":
@@ -88,7 +88,7 @@ class DistributedMatrix(Matrix):
     def _apply(self, x: Any, y: Any) -> None:
         rows, columns = self._ghosts
         arrays = rows.buffer, self.indptr, self.indices, self.data, columns.start(x)
-        self.device.product(*arrays)
+        self.device.product(*arrays, block=self.pattern.block)
         columns.finish()
         self.device.product(*arrays, self._late_rows)
         rows.owned(rows.buffer, y)

@@ -5,12 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from mcfc.codegen.compiler import compile_request
 from mcfc.codegen.kernel import Kernel
 from mcfc.codegen.schedules import Schedule
-from mcfc.errors import InputError, UnsupportedError
+from mcfc.errors import InputError
 from mcfc.runtime.assembly import destinations
 from mcfc.runtime.assembly.constraints import Constraints
 from mcfc.runtime.assembly.jobs import Job, Setup, Work
@@ -21,32 +19,6 @@ from mcfc.runtime.backends.roofline import Cost
 
 #: For each kind of storage, what its kernels are named after.
 STORAGES = {"recomputed": "", "quadrature": "factors", "matrices": "matrices"}
-#: The flops that take as long as one byte, on a CPU (measured) and on a GPU (the balance of data centre models).
-_FLOPS_PER_BYTE = {False: 2.5, True: 5.0}
-
-
-def default_storage(setup: Setup, schedule: Schedule) -> str:
-    """Store quadrature data if products get clearly faster by it, and it takes little of the device's memory."""
-    device: Any = setup.device
-    if device.kind == "numpy":
-        return "recomputed"
-    totals = np.zeros(3)
-    for work in setup.work:
-        try:
-            kernels = [
-                compile_request(setup.request(work.number, schedule, job=job)) for job in ("action", "apply_factors")
-            ]
-        except UnsupportedError:  # the factors alone can be past a limit
-            totals[2] = np.inf
-            break
-        costs = [kernel.flops + _FLOPS_PER_BYTE[device.is_gpu] * kernel.bytes for kernel in kernels]
-        totals += len(work.entities) * np.array([*costs, kernels[1].bytes / device.largest_array])
-    recomputed, stored, memory = setup.mesh.sum_over_ranks(totals)
-    return (
-        "quadrature"
-        if stored < 0.8 * recomputed and memory < 0.25 * getattr(setup.mesh.comm, "size", 1)
-        else "recomputed"
-    )
 
 
 class Plan:

@@ -98,7 +98,9 @@ class Pattern:
         self.coupling = Coupling(
             self.coupling.blocks, "uint8" if longest <= 2**8 else "uint16" if longest <= 2**16 else "int32"
         )
-        self.size = len(columns_)
+        self.size, copies = len(columns_), [field.copies for space in (test, trial) for field in space.layout.fields]
+        #: The size of the dense squares that the matrix is made of.
+        self.block = copies[0] if copies == [copies[0]] * 2 and len(blocks) == copies[0] ** 2 else 1
         self._columns = columns_ if self.size <= _SMALL or device.kind == "numpy" else None
         self.indptr, self.indices = device.share(self.row_starts), device.share(columns_)
 

@@ -63,6 +63,29 @@ KERNEL product(int n, GLOBAL real *y, GLOBAL const int *starts, GLOBAL const int
   }
 }
 
+/* The rows of a node have the same columns, in runs of `size`, so one index serves size × size entries. */
+#define PRODUCT_OF_BLOCKS(size) \
+  EACH(node, n) \
+  { \
+    const index_t start = starts[size * node], length = starts[size * node + 1] - start; \
+    real sums[size][size] = {{0}}; \
+    for (index_t k = start; k < start + length; k += size) \
+      _Pragma("unroll") for (int r = 0; r < size; ++r) \
+        _Pragma("unroll") for (int c = 0; c < size; ++c) \
+          sums[r][c] += values[k + r * length + c] * x[columns[k] + (index_t)c]; \
+    _Pragma("unroll") for (int r = 0; r < size; ++r) \
+    { \
+      for (int c = 1; c < size; ++c) sums[r][0] += sums[r][c]; \
+      y[size * node + r] = sums[r][0]; \
+    } \
+  }
+
+KERNEL product_of_blocks2(int n, GLOBAL real *y, GLOBAL const int *starts, GLOBAL const int *columns,
+                          GLOBAL const real *values, GLOBAL const real *x) { PRODUCT_OF_BLOCKS(2) }
+
+KERNEL product_of_blocks3(int n, GLOBAL real *y, GLOBAL const int *starts, GLOBAL const int *columns,
+                          GLOBAL const real *values, GLOBAL const real *x) { PRODUCT_OF_BLOCKS(3) }
+
 /* The second pass of two-pass assembly: each target adds its own entries of the element tensors, in a fixed order. */
 KERNEL collect(int n, GLOBAL real *y, GLOBAL const int *targets, GLOBAL const int *starts, GLOBAL const int *sources,
                GLOBAL const real *x)

@@ -50,16 +50,13 @@ class LinearSolver:
                 raise InputError(f"the {name} is one of {', '.join(allowed)}, not {value!r}")
         if matrix_free and (method == "direct" or preconditioner == "amg"):
             raise InputError("the direct solver and multigrid need a matrix, and cannot be matrix-free")
-        self.system, self.asked, self.method, self.preconditioner = (
-            System(constraints, dtype),
-            method,
-            method,
-            preconditioner,
-        )
+        self.system, self.preconditioner = System(constraints, dtype), preconditioner
+        self.asked = self.method = method
         self.size = self.system.sum(constraints.space.size)
         self._can_factorise = (
             method == "auto" and not matrix_free and self.size <= _DIRECT_DOFS[constraints.space.mesh.cell.tdim]
         )
+        self.may_need_entries = self._can_factorise or method == "direct" or preconditioner == "amg"
         self._probes: list[Any] = []
         self.history: list[float] = []
 

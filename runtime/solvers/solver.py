@@ -19,6 +19,9 @@ from mcfc.runtime.solvers.linear import LinearSolver, Stop
 from mcfc.runtime.solvers.newton import Newton
 from mcfc.runtime.spaces.function import Function, check_function
 
+#: Dofs from which a faster product makes up for compiling the kernels of an operator.
+_LARGE = 100_000
+
 
 def _forms(equation: Any, unknown: Any, jacobian: Any) -> tuple[Any, Any]:
     """Return the bilinear and the linear form."""
@@ -42,7 +45,7 @@ class Solver:
 
     method: "cg", "gmres", "direct", or "auto", which picks by the matrix and falls back on LU factors.
     preconditioner: "jacobi", "amg" or "none".
-    matrix_free: True, or the storage of an operator.
+    matrix_free: True, False, or the storage of an operator. By default a large system takes the cheaper product.
     rtol, atol, max_iterations: of the linear method, or for F == 0 of Newton's, whose steps use `linear_rtol`.
     jacobian: a form to use in place of the derivative of F.
     Other options are those of Assembler.
@@ -58,7 +61,7 @@ class Solver:
         jacobian: Any = None,
         method: str = "auto",
         preconditioner: str | None = "jacobi",
-        matrix_free: bool | str = False,
+        matrix_free: bool | str | None = None,
         rtol: float | None = None,
         atol: float = 0.0,
         max_iterations: int | None = None,
@@ -78,7 +81,10 @@ class Solver:
         (self._constraints,) = constraints_on(bcs, [self.space], self.device, self.dtype)
         self._linear = LinearSolver(self._constraints, self.dtype, method, preconditioner or "none", bool(matrix_free))
         self._stop, self._inner = Stop(rtol, atol, max_iterations), Stop(linear_rtol)
-        self._matrix_free, self._matrix = matrix_free, None
+        if matrix_free is None and not self._linear.may_need_entries and self._linear.size > _LARGE:
+            matrix_free = self._a.product_costs.favours_operator
+        self.matrix_free = matrix_free or False
+        self._matrix: Any = None
         #: The residual norms of the last solve, and the linear method's iterations in it.
         self.history: list[float] = []
         self.linear_iterations = 0
@@ -93,8 +99,8 @@ class Solver:
         return max(len(self.history) - 1, 0)
 
     def _assemble_matrix(self, values: Any) -> Any:
-        if self._matrix_free:
-            self._matrix = self._a.operator(values, None if self._matrix_free is True else self._matrix_free)  # type: ignore[assignment]
+        if self.matrix_free:
+            self._matrix = self._a.operator(values, None if self.matrix_free is True else self.matrix_free)
         else:
             self._matrix = self._a.assemble(values, self._matrix)
         return self._matrix

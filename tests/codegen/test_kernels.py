@@ -42,6 +42,13 @@ def test_symmetry_saves_work():
     assert symmetric < 0.8 * skewed
 
 
+def test_derivatives_at_a_few_points_give_those_at_the_others():
+    (_, v, w), mesh = functions(FiniteElement("P", tetrahedron, 2)), box(tetrahedron, 1)
+    form, values = exp(w.dx(0)) * inner(grad(w), grad(v)) * dx(degree=6), {w: lambda x: x[0] * (x[0] + x[1])}
+    assert flops(form, schedule="lanes+staged") < 0.7 * flops(form, schedule="teams8+staged")
+    assert_close(assembled(form, mesh, values, schedule="lanes+staged"), reference(form, mesh, values), 1e-14)
+
+
 def test_source_is_readable_and_says_how_to_launch():
     (kernel,) = compile_form(poisson(FiniteElement("P", triangle, 1)), "cuda", name="laplace")
     assert kernel.name == "laplace_cells" and isinstance(kernel.loopy, loopy.TranslationUnit)

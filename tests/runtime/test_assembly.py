@@ -75,6 +75,17 @@ def test_a_large_mesh_is_right_and_the_same_bit_for_bit():
     assert_close(two_pass.data, first.data)
 
 
+@pytest.mark.parametrize("size", [2, 3, 4])
+def test_products_with_matrices_of_dense_blocks(device, size):
+    z, y, _ = functions(VectorElement("P", triangle, 1, dim=size))
+    matrix = runtime.assemble(
+        sum((1 + m + 5 * n) * z[m].dx(0) * y[n] for m, n in np.ndindex(size, size)) * dx, mesh, device=device
+    )
+    x = np.sin(np.arange(matrix.shape[1]))
+    assert matrix.pattern.block == size
+    assert_close(matrix @ x, runtime.to_host(matrix) @ x)
+
+
 def test_zero_blocks_are_not_stored():
     z, y, _ = functions(VectorElement(P2))
     assert reference(inner(grad(z), grad(y)) * dx, mesh).nnz == 2 * A.nnz

@@ -50,6 +50,15 @@ def test_the_default_picks_what_works(a, method):
     assert solver.method == method
 
 
+def test_a_large_system_goes_without_a_matrix_where_that_is_faster():
+    def choice(degree, size, **options):
+        p, q, _ = functions(FiniteElement("P", hexahedron, degree))
+        return Solver(inner(grad(p), grad(q)) * dx == q * dx, box(hexahedron, size), **options).matrix_free
+
+    assert choice(4, 12, method="cg") and choice(4, 15)
+    assert not (choice(4, 12) or choice(4, 15, preconditioner="amg") or choice(1, 48, method="cg"))
+
+
 def test_single_precision(device):
     assert_close(solve(problem(laplace), mesh, bcs=bcs, device=device, dtype="float32"), expected, 1e-4)
 
