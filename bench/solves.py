@@ -15,7 +15,7 @@ import mcfc
 from mcfc import runtime
 
 #: The case, and its cells.
-PROBLEMS = {"Poisson P2": 750_000, "neo-Hookean P2": 10_000}
+PROBLEMS = {"Poisson P2": 750_000, "neo-Hookean P2": 16_500}
 
 
 def ours(case: Case, path: str, **options: Any) -> dict[str, Any]:

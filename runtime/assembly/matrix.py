@@ -27,7 +27,7 @@ class Matrix(LinearMap):
         return self.pattern.size
 
     def _apply(self, x: Any, y: Any) -> None:
-        self.device.product(y, self.indptr, self.indices, self.data, x, block=self.pattern.block)
+        self.pattern.product(y, self.data, x)
 
     def _transposed_product(self, x: Any) -> Any:
         if self.device.kind == "cuda":
@@ -87,10 +87,9 @@ class DistributedMatrix(Matrix):
 
     def _apply(self, x: Any, y: Any) -> None:
         rows, columns = self._ghosts
-        arrays = rows.buffer, self.indptr, self.indices, self.data, columns.start(x)
-        self.device.product(*arrays, block=self.pattern.block)
+        self.pattern.product(rows.buffer, self.data, columns.start(x))
         columns.finish()
-        self.device.product(*arrays, self._late_rows)
+        self.device.product(rows.buffer, self.indptr, self.indices, self.data, columns.buffer, self._late_rows)
         rows.owned(rows.buffer, y)
 
     def diagonal(self) -> Any:

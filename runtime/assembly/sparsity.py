@@ -98,11 +98,27 @@ class Pattern:
         self.coupling = Coupling(
             self.coupling.blocks, "uint8" if longest <= 2**8 else "uint16" if longest <= 2**16 else "int32"
         )
-        self.size, copies = len(columns_), [field.copies for space in (test, trial) for field in space.layout.fields]
-        #: The size of the dense squares that the matrix is made of.
-        self.block = copies[0] if copies == [copies[0]] * 2 and len(blocks) == copies[0] ** 2 else 1
+        self.size = len(columns_)
         self._columns = columns_ if self.size <= _SMALL or device.kind == "numpy" else None
         self.indptr, self.indices = device.share(self.row_starts), device.share(columns_)
+        # Reading the indices is a third of a product's time. A GPU would get too few threads from whole nodes.
+        self._squares: tuple[int, Any] | None = None
+        copies = [field.copies for space in (test, trial) for field in space.layout.fields]
+        if (
+            copies in ([2, 2], [3, 3])
+            and len(blocks) == copies[0] ** 2
+            and device.kind != "numpy"
+            and not device.is_gpu
+        ):
+            self._squares = copies[0], device.share(copies[0] * graphs[0, 0].indices.astype(np.int32))
+
+    def product(self, y: Any, values: Any, x: Any) -> None:
+        """y = A x, for the matrix with these entries."""
+        device: Any = self.device
+        if self._squares is None:
+            device.product(y, self.indptr, self.indices, values, x)
+        else:
+            device.product_of_blocks(y, self.indptr, self._squares[1], values, x, self._squares[0])
 
     def _nodes(
         self, f: int, g: int, pairs: list[tuple[np.ndarray, np.ndarray]]

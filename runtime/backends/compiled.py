@@ -161,11 +161,11 @@ class CompiledDevice(Device):
     def cg_update(self, x: Any, r: Any, alpha: float, p: Any, q: Any, d: Any) -> tuple[float, float]:
         return self._reduce("cg_update", x, x, r, float(alpha), p, q, d)
 
-    def product(self, y: Any, starts: Any, columns: Any, values: Any, x: Any, rows: Any = None, block: int = 1) -> None:
-        n, arrays = (y if rows is None else rows).size, (y, starts, columns, values, x)
-        groups = self._groups(n, 30)
-        if block in (2, 3) and rows is None and not self.is_gpu:
-            self.run(f"product_of_blocks{block}", y.dtype, n // block, *arrays, groups=groups)
-        else:
-            chosen = (starts, 0) if rows is None else (rows, 1)
-            self.run("product", y.dtype, n, *arrays, *chosen, groups=groups)
+    def product(self, y: Any, starts: Any, columns: Any, values: Any, x: Any, rows: Any = None) -> None:
+        n, chosen = (y.size, (starts, 0)) if rows is None else (rows.size, (rows, 1))
+        self.run("product", y.dtype, n, y, starts, columns, values, x, *chosen, groups=self._groups(n, 30))
+
+    def product_of_blocks(self, y: Any, starts: Any, columns: Any, values: Any, x: Any, size: int) -> None:
+        """The product for a matrix of dense squares of size 2 or 3, given the first column of each."""
+        arrays = y, starts, columns, values, x
+        self.run(f"product_of_blocks{size}", y.dtype, y.size // size, *arrays, groups=self._groups(y.size, 30))

@@ -112,7 +112,7 @@ class Device:
         r -= alpha * q
         return self.dot(r, r), self.dot(r, d * r)
 
-    def product(self, y: Any, starts: Any, columns: Any, values: Any, x: Any, rows: Any = None, block: int = 1) -> None:
-        """y = A x for a CSR matrix, in all rows or in some. The matrix is made of dense squares of size `block`."""
+    def product(self, y: Any, starts: Any, columns: Any, values: Any, x: Any, rows: Any = None) -> None:
+        """y = A x for a CSR matrix, in all rows or in some."""
         matrix = scipy.sparse.csr_array((values, columns, starts), (y.size, x.size))
         y[slice(None) if rows is None else rows] = (matrix if rows is None else matrix[rows]) @ x

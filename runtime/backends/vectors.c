@@ -63,20 +63,23 @@ KERNEL product(int n, GLOBAL real *y, GLOBAL const int *starts, GLOBAL const int
   }
 }
 
-/* The rows of a node have the same columns, in runs of `size`, so one index serves size × size entries. */
+/* For a matrix of dense squares, `columns` has only the first column of each square. */
 #define PRODUCT_OF_BLOCKS(size) \
   EACH(node, n) \
   { \
-    const index_t start = starts[size * node], length = starts[size * node + 1] - start; \
-    real sums[size][size] = {{0}}; \
-    for (index_t k = start; k < start + length; k += size) \
-      _Pragma("unroll") for (int r = 0; r < size; ++r) \
-        _Pragma("unroll") for (int c = 0; c < size; ++c) \
-          sums[r][c] += values[k + r * length + c] * x[columns[k] + (index_t)c]; \
-    _Pragma("unroll") for (int r = 0; r < size; ++r) \
+    const int start = starts[size * node], length = starts[size * node + 1] - start; \
+    for (int r = 0; r < size; ++r) \
     { \
-      for (int c = 1; c < size; ++c) sums[r][0] += sums[r][c]; \
-      y[size * node + r] = sums[r][0]; \
+      GLOBAL const real *row = values + start + r * length; \
+      real a = 0, b = 0, c = 0; \
+      for (index_t k = 0, square = start / (size * size); k < length; k += size, ++square) \
+      { \
+        GLOBAL const real *z = x + columns[square]; \
+        a += row[k] * z[0]; \
+        b += row[k + 1] * z[1]; \
+        if (size > 2) c += row[k + 2] * z[2]; \
+      } \
+      y[size * node + r] = a + b + c; \
     } \
   }
 

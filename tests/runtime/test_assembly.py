@@ -82,7 +82,6 @@ def test_products_with_matrices_of_dense_blocks(device, size):
         sum((1 + m + 5 * n) * z[m].dx(0) * y[n] for m, n in np.ndindex(size, size)) * dx, mesh, device=device
     )
     x = np.sin(np.arange(matrix.shape[1]))
-    assert matrix.pattern.block == size
     assert_close(matrix @ x, runtime.to_host(matrix) @ x)
 
 
