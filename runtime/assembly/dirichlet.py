@@ -43,7 +43,7 @@ class DirichletBC:
         if callable(tags) and where is None:
             tags, self.where = None, tags
         self.tags: list[Any] | None = (
-            None if tags is None else [tags] if isinstance(tags, Integral | str) else list(tags)
+            None if tags is None else [tags] if np.isscalar(tags) else list(tags)
         )
         if not all(isinstance(tag, Integral | str) for tag in self.tags or ()):
             raise InputError(f"DirichletBC: tags are integers or names, not {tags!r}")

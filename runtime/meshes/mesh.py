@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import copy
+import functools
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -96,6 +96,12 @@ class Mesh:
         check_mesh(self)
         self.cell_tags = self.facet_tags = self.vertex_tags = Tags({})
         self._set_tags(cell_tags, facet_tags, vertex_tags)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.comm is not None:
+            raise UnsupportedError("a distributed mesh cannot be pickled")
+        build = functools.partial(Mesh, vertex_tags=dict(self.vertex_tags), node_order="basix")
+        return build, (self.points, self.cells, self.cell, dict(self.cell_tags), dict(self.facet_tags))
 
     def _check_indices(self, rows: np.ndarray) -> None:
         if rows.size and (rows.min() < 0 or rows.max() >= len(self.points)):
@@ -221,7 +227,8 @@ class Mesh:
 
     def with_tags(self, cell_tags: Any = None, facet_tags: Any = None, vertex_tags: Any = None) -> Mesh:
         """Return the mesh with other tags of the kinds that are given. Functions on either serve on both."""
-        tagged = copy.copy(self)
+        tagged = object.__new__(type(self))
+        vars(tagged).update(vars(self))
         tagged._spaces = weakref.WeakValueDictionary()
         tagged._set_tags(cell_tags, facet_tags, vertex_tags)
         return tagged

@@ -8,6 +8,7 @@ import os
 import re
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -44,6 +45,16 @@ def _tag_data(data: dict[str, Any]) -> Any:
     return next((data[name] for name in _TAG_NAMES if name in data), data[whole[0]] if len(whole) == 1 else None)
 
 
+def _xml_fault(path: Path, data: bytes) -> str:
+    """Say where a file that should be XML is not. meshio keeps that to itself."""
+    try:
+        if path.suffix.lower() in (".vtu", ".xdmf", ".xmf") and b'encoding="raw"' not in data:
+            ElementTree.fromstring(data)
+    except ElementTree.ParseError as error:
+        return f"its XML or its encoding is broken: {error}"
+    return ""
+
+
 def _read_with_meshio(path: Path, data: bytes) -> RawMesh:
     import meshio
 
@@ -54,6 +65,7 @@ def _read_with_meshio(path: Path, data: bytes) -> RawMesh:
             read = meshio.abaqus.read(io.StringIO(decode_text(data))) if abaqus else meshio.read(path)
     except (Exception, SystemExit) as error:  # meshio exits on a file that it rejects
         reason = said.getvalue().strip() if isinstance(error, SystemExit) else f"{type(error).__name__}: {error}"
+        reason = _xml_fault(path, data) or reason
         raise FileError(f"cannot read the file as a mesh; is it truncated? ({' '.join(reason.split())})") from None
     values, blocks = _tag_data(read.cell_data), []
     for n, block in enumerate(read.cells):

@@ -1,3 +1,5 @@
+import pickle
+
 import meshio
 import numpy as np
 import pytest
@@ -93,11 +95,21 @@ def test_junk_is_an_error_and_no_exit(tmp_path, suffix):
         read(tmp_path, b"<VTKFile type=", f"junk{suffix}")
 
 
+def test_broken_xml_is_located(tmp_path):
+    with pytest.raises(FileError, match="encoding is broken.*line 2"):
+        read(tmp_path, "<VTKFile>\n<!-- é --></VTKFile>".encode("latin-1"), "part.vtu")
+
+
 def test_a_truncated_abaqus_file_is_refused(tmp_path):
     text = b"*NODE\n1, 0, 0\n2, 1, 0\n3, 0, 1\n4, 1, 1\n*ELEMENT, TYPE=CPS3\n1, 1, 2, 3\n2, 2, 4, 3\n"
     assert read(tmp_path, text, "part.inp").num_cells == 2
     with pytest.raises(MCFCError, match="part.inp"):
         read(tmp_path, text[:-4], "part.inp")
+
+
+def test_a_mesh_pickles_with_its_tags(tmp_path):
+    mesh = read(tmp_path, gmsh_files.write("4.1", False))
+    assert moments(pickle.loads(pickle.dumps(mesh))) == moments(mesh)
 
 
 def test_the_bracket_has_its_groups():
