@@ -111,7 +111,7 @@ class _Analysis:
             return stored.apply_matrices(frame, blocks, self.operand)
         results = body.compute(frame, blocks) if blocks else []
         if job == "store_matrices":
-            stored.store_matrices(frame, results)
+            stored.store_matrices(frame, blocks, results)
         return results
 
     def program(self, schedule: Schedule, cells: int) -> tuple[Builder, int]:

@@ -41,7 +41,8 @@ def test_a_dolfinx_script_needs_three_changed_lines_at_most(numbers):
     changes = difflib.ndiff(*((EXAMPLES / f"{name}.py").read_text().splitlines() for name in names))
     assert 0 < sum(line.startswith("+") for line in changes) <= 3
     pytest.importorskip("mpi4py.MPI"), pytest.importorskip("dolfinx")
-    assert numbers(names[1]) == approx(numbers(names[0]), rel=1e-11) == approx([2 * log(2) - 1], rel=1e-3)
+    theirs, ours = map(numbers, names)
+    assert ours == approx(theirs, rel=1e-11) and ours == approx([2 * log(2) - 1], rel=1e-3)
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.ufl")), ids=lambda path: path.name)

@@ -42,9 +42,11 @@ def stashed_matrices(frame: Frame, blocks: list[Block], written: bool) -> list[R
     ]
 
 
-def store_matrices(frame: Frame, results: list[Result]) -> None:
-    builder, plain = frame.builder, Use(())
-    for result, stashed in zip(results, stashed_matrices(frame, [r.block for r in results], True), strict=True):
+def store_matrices(frame: Frame, blocks: list[Block], results: list[Result]) -> None:
+    """Store in the order of the blocks, which `apply_matrices` knows too. A body may return them in any."""
+    builder, plain, computed = frame.builder, Use(()), {result.block: result for result in results}
+    for stashed in stashed_matrices(frame, blocks, True):
+        result = computed[stashed.block]
         with builder.nest("entry", list(result.block.shape[::-1])) as (j, i):
             builder.assign([(stashed.entry(plain, i, j), result.entry(plain, i, j))])  # type: ignore[list-item]
 

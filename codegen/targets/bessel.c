@@ -67,7 +67,7 @@ FUNCTION double bessel_upward(int n, double x, double below, double here, double
 
 FUNCTION double bessel_j(int order, double argument)
 {
-  const int n = order < 0 ? -order : order;
+  const int n = abs(order);
   const double x = fabs(argument), sign = n % 2 && (order < 0) != (argument < 0) ? -1 : 1;
   if (x != x) return x;
   if (x < 1e-9) return sign * bessel_leading(n, x);
@@ -77,7 +77,7 @@ FUNCTION double bessel_j(int order, double argument)
 
 FUNCTION double bessel_y(int order, double x)
 {
-  const int n = order < 0 ? -order : order;
+  const int n = abs(order);
   const double sign = n % 2 && order < 0 ? -1 : 1;
   if (!(x > 0)) return sign * log(x);
   if (x < 1e-9)
@@ -89,7 +89,7 @@ FUNCTION double bessel_y(int order, double x)
 /* The power series, whose terms are all positive. */
 FUNCTION double bessel_i(int order, double argument)
 {
-  const int n = order < 0 ? -order : order;
+  const int n = abs(order);
   const double x = fabs(argument);
   double term = bessel_leading(n, x), sum = term + 0 * x;
   for (int k = 1; term > 1e-18 * sum; ++k)
@@ -103,7 +103,7 @@ FUNCTION double bessel_i(int order, double argument)
 /* Orders 0 and 1 by the trapezoid rule on the integral of exp(-x cosh t) cosh(nt), which converges geometrically. */
 FUNCTION double bessel_k(int order, double x)
 {
-  const int n = order < 0 ? -order : order;
+  const int n = abs(order);
   if (!(x > 0)) return -log(x);
   if (x < 1e-10) return bessel_upward(n, x, -log(x / 2) - 0.57721566490153286061, 1 / x, 1);
   if (x > 1400) return 0;

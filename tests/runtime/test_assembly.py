@@ -293,3 +293,12 @@ except UnsupportedError as error:
         OPENBLAS_NUM_THREADS=1,
     )
     assert message in done.stdout
+
+
+def test_stored_element_matrices_keep_their_blocks_apart(compiled):
+    """The first and the last block are computed together, and so before the second."""
+    z, y, _ = functions(VectorElement(P2, dim=3))
+    form = (z[0] * y[0] + z[1].dx(0) * y[1] + triangle.volume * z[2] * y[2]) * dx
+    operator = runtime.Assembler(form, mesh, device=compiled, schedule="teams+staged").operator(storage="matrices")
+    x = np.sin(np.arange(operator.shape[1]))
+    assert_close(operator @ x, reference(form, mesh) @ x)
