@@ -24,6 +24,8 @@ _UNROLLED = 40
 def _value(frame: Frame, layouts: list[Layout], found: tuple[Result, Use], *index: Any) -> Expr:
     result, use = found
     value = result.entry(use, *index)
+    if result.block.diagonal:  # the row's sign and the column's cancel
+        return value
     for layout, part, i in zip(layouts, use.parts, index, strict=False):
         value = value * frame.sign(layout.fields[part.field].basis, part.side, i)
     return value

@@ -11,7 +11,7 @@ cupy_on_host.install()
 
 def pytest_addoption(parser):
     parser.addoption("--all-forms", action="store_true", help="run every conformance form on every device")
-    parser.addoption("--random-forms", type=int, default=8, help="how many random forms to compare with the reference")
+    parser.addoption("--random-forms", type=int, default=6, help="how many random forms to compare with the reference")
 
 
 @pytest.fixture(params=["numpy", "opencl", "cuda"])

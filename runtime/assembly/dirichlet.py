@@ -42,9 +42,7 @@ class DirichletBC:
         self.element, self.value, self.where, self.sub = as_element(element), value, where, () if sub is None else sub
         if callable(tags) and where is None:
             tags, self.where = None, tags
-        self.tags: list[Any] | None = (
-            None if tags is None else [tags] if np.isscalar(tags) else list(tags)
-        )
+        self.tags: list[Any] | None = None if tags is None else [tags] if np.isscalar(tags) else list(tags)
         if not all(isinstance(tag, Integral | str) for tag in self.tags or ()):
             raise InputError(f"DirichletBC: tags are integers or names, not {tags!r}")
         if self.where is not None and not callable(self.where):

@@ -296,9 +296,26 @@ except UnsupportedError as error:
 
 
 def test_stored_element_matrices_keep_their_blocks_apart(compiled):
-    """The first and the last block are computed together, and so before the second."""
-    z, y, _ = functions(VectorElement(P2, dim=3))
-    form = (z[0] * y[0] + z[1].dx(0) * y[1] + triangle.volume * z[2] * y[2]) * dx
+    """Blocks with the same tables are computed together, and so not in their own order."""
+    z, y, _ = functions(VectorElement("P", triangle, 1, dim=6))
+    form = sum((288 * triangle.volume) ** n * (z[n].dx(0) if n % 2 else z[n]) * y[n] for n in range(6)) * dx
     operator = runtime.Assembler(form, mesh, device=compiled, schedule="teams+staged").operator(storage="matrices")
     x = np.sin(np.arange(operator.shape[1]))
     assert_close(operator @ x, reference(form, mesh) @ x)
+
+
+@pytest.mark.parametrize("family", ["P", "DG"])
+def test_patches_of_many_cores_share_no_dof(monkeypatch, family):
+    large, (p, q, _) = shuffled(box(triangle, 40)), functions(FiniteElement(family, triangle, 1))
+    form = p * q * dx + p("+") * q("-") * dS
+    assembler = runtime.Assembler(form, large, device="opencl", schedule="lanes")
+    monkeypatch.setattr(assembler.device, "threads", 24)
+    assert_close(assembler.assemble(), reference(form, large))
+    for _, term in assembler._job.terms:
+        batches = term.batches
+        assert batches.launches[0].groups == 24
+        for launch in batches.launches:
+            filled = np.arange(batches.width) < batches.counts[launch.batches, None]
+            patches = zip(*(np.split(x, launch.groups) for x in (batches.slots[launch.batches], filled)), strict=True)
+            dofs = [np.unique(assembler.spaces[0].dofs_on(batches.entities.cells[s[f]].ravel())) for s, f in patches]
+            assert len(np.unique(np.concatenate(dofs))) == sum(map(len, dofs))

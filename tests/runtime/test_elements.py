@@ -90,6 +90,16 @@ def test_interpolation_kernels_agree_with_the_reference(compiled, element):
     assert_close(found, expected)
 
 
+@pytest.mark.parametrize("storage", ["recomputed", "matrices"])
+def test_operators_follow_the_signs_of_dofs(compiled, storage):
+    mesh, (u, v, _) = shuffled(bent(box(quadrilateral, 3))), functions(FiniteElement("RTCF", quadrilateral, 1))
+    form = (inner(u, v) + u[0] * div(v)) * dx(degree=2)
+    operator, matrix = runtime.Assembler(form, mesh, device=compiled).operator(storage=storage), reference(form, mesh)
+    x = np.sin(np.arange(operator.shape[1]))
+    assert_close(operator @ x, matrix @ x)
+    assert_close(operator.diagonal(), matrix.diagonal())
+
+
 def test_hexahedra_are_continuous_in_all_48_numberings(device):
     two, f = bent(runtime.unit_cube((2, 1, 1), hexahedron)), Coefficient(FiniteElement("Q", hexahedron, 4))
     assert len(symmetries("hexahedron")) == 48

@@ -4,7 +4,7 @@ import random
 
 import numpy as np
 from support import assembled, reference
-from support.random_forms import random_problem
+from support.random_forms import random_interpolation, random_problem
 
 from mcfc import runtime
 
@@ -35,3 +35,15 @@ def test_opencl_agrees_with_the_reference(seed):
     operator, expected = source.choice([(operator, expected), (operator.T, expected.T)])
     x = np.sin(np.arange(operator.shape[1]) + 1)
     assert agree(operator @ x, expected @ x)
+
+
+def test_element_tensors_agree_with_the_reference(seed):
+    form, mesh, values = random_problem(seed)
+    found, expected = (runtime.Assembler(form, mesh, device=device) for device in ("opencl", "numpy"))
+    assert agree(*(own.element_tensors(values, without_dS=True) for own in (found, expected)))
+    assert agree(*(own.facet_tensors(values)[1] for own in (found, expected)))
+
+
+def test_interpolation_agrees_with_the_reference(seed):
+    problem = random_interpolation(seed)
+    assert agree(*(runtime.interpolate(*problem, device=device) for device in ("opencl", "numpy")))

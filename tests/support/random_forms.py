@@ -159,3 +159,14 @@ def random_problem(seed):
     if w in values and all(part.family() == "Real" for part in elements[2].primitives()):
         values[w] = runtime.Function(elements[2], mesh, values[w], device="numpy").at(mesh.points[mesh.cells[0, 0]])
     return form, mesh, values
+
+
+def random_interpolation(seed):
+    """Return an element, a mesh, an expression and values."""
+    source = random.Random(seed)
+    mesh = _mesh(source)
+    cell, element = mesh.cell, _element(source, mesh.cell, False)
+    w = mcfc.Coefficient(mcfc.FiniteElement("DG", cell, 1) * _element(source, cell, False))
+    scalars = Expressions(mcfc, source, [cell.x, w, mcfc.grad(w), cell.volume], cell.gdim)
+    parts = [scalars.make((), source.randint(0, 1)) + cell.x[0] for _ in range(element.value_size())]
+    return element, mesh, mcfc.as_vector(parts), random_values(w[0] * mcfc.dx, mesh, seed)
