@@ -145,9 +145,15 @@ class Points:
         return self._values[key][..., table.component]
 
     def is_zero(self, table: Table) -> bool:
+        """Tell whether a table vanishes on the whole cell. One that does so only at the points has derivatives."""
         if table.basis.line() is not None:  # saves tabulating what sum factorisation never needs
             return any(table.derivatives.count(axis) > table.basis.element.degree() for axis in table.derivatives)
-        return not self.values(table).any()
+        if self.values(table).any():
+            return False
+        if table.dual:
+            return True
+        anywhere = np.random.default_rng(0).random((4, self.cell.tdim)) / self.cell.tdim
+        return bool(abs(table.basis.tabulate(anywhere, table.derivatives)[..., table.component]).max() < 1e-10)
 
     def is_constant(self, table: Table) -> bool:
         """Tell whether a table is the same at all points and in all placements."""

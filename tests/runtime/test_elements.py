@@ -100,6 +100,18 @@ def test_operators_follow_the_signs_of_dofs(compiled, storage):
     assert_close(operator.diagonal(), matrix.diagonal())
 
 
+def test_functions_that_vanish_at_all_points_have_derivatives_there(compiled):
+    mesh, x = shuffled(bent(box(quadrilateral))), quadrilateral.x
+    for element, measure in (
+        (FiniteElement("Q", quadrilateral, 2)["facet"], dx(degree=1)),
+        (FiniteElement("Bubble", quadrilateral, 2), ds(degree=2)),
+    ):
+        _, v, w = functions(element)
+        form = (x[0] + w.dx(0)) * (v.dx(0) + v.dx(1, 1)) * measure
+        values = random_values(form, mesh)
+        assert_close(assembled(form, mesh, values, device=compiled), reference(form, mesh, values))
+
+
 def test_hexahedra_are_continuous_in_all_48_numberings(device):
     two, f = bent(runtime.unit_cube((2, 1, 1), hexahedron)), Coefficient(FiniteElement("Q", hexahedron, 4))
     assert len(symmetries("hexahedron")) == 48

@@ -113,6 +113,7 @@ def _element(source, cell, continuous, depth=1):
             else [("DPC", 0, 2)]
         )
     families += [] if cell.is_simplex() else [("S", 1, 2)]
+    families += [("Bubble", *[cell.tdim + 1 if cell.is_simplex() else 2] * 2)] * (not continuous)
     family, low, top = source.choice(families)
     element = mcfc.FiniteElement(family, cell, source.randint(low, top))
     if (family, element.degree()) == ("P", 1) and source.random() < 0.2:
@@ -154,7 +155,8 @@ def random_problem(seed):
                 term *= Expressions(mcfc, source, [differentiated(argument)], cell.gdim).leaf(())
             integrand += term
         known = [tag for tag in mesh.known_tags("cell" if measure is mcfc.dx else "facet") if measure is not mcfc.dP]
-        form += integrand * measure(source.choice([None, None, *known]), domain=cell, degree=source.randint(1, 4))
+        schemes = [None] * 4 + ["vertex", "gauss"] + ["GLL"] * (not cell.is_simplex())
+        form += integrand * measure(scheme=source.choice(schemes))(source.choice([None, None, *known]), domain=cell, degree=source.randint(1, 4))
     values = random_values(form, mesh, seed)
     if w in values and all(part.family() == "Real" for part in elements[2].primitives()):
         values[w] = runtime.Function(elements[2], mesh, values[w], device="numpy").at(mesh.points[mesh.cells[0, 0]])
