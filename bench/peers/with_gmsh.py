@@ -14,12 +14,12 @@ class Mesh:
     def __init__(self, cell: str, count: int, path: str) -> None:
         hexahedra = cell == "hexahedron"
         gmsh.initialize()
+        gmsh.option.setNumber("General.Terminal", 0)
         occ = gmsh.model.occ
         occ.cut([(3, occ.addBox(0, 0, 0, 1, 1, 1))], [(3, occ.addSphere(0.5, 0.5, 0.5, 0.2))])
         occ.synchronize()
         size = (4.6 * (4 if hexahedra else 1) / count) ** (1 / 3)
         options = {
-            "General.Terminal": 0,
             "Mesh.MeshSizeMin": size,
             "Mesh.MeshSizeMax": size,
             "Mesh.SubdivisionAlgorithm": 2 * hexahedra,

@@ -145,6 +145,10 @@ def to_loopy(builder: Builder, name: str, language: str) -> tuple[Any, tuple[Inp
         target=target,
         tags=frozenset(),
         index_dtype=to_loopy_type(np.int32),
+        # loopy cannot see that `batch` and the dof maps keep the groups' writes apart.
+        silenced_warnings=[
+            f"write_race({x.id})" for x in instructions if set(x.assignee_var_names()) & set(builder.inputs)
+        ],
         loop_priority=frozenset(tuple(loop.name for loop in s.loops) for s in statements if len(s.loops) > 1),
         options=lp.Options(
             enforce_variable_access_ordered="no_check",

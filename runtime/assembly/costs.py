@@ -62,4 +62,4 @@ def product_costs(setup: Setup, schedule: Schedule) -> ProductCosts:
         fits = job == "action" or traffic < device.largest_array / 4
         costs[n] = sum(count * kernel.flops for count, kernel in kernels) + weight * traffic if fits else math.inf
     costs[2] = weight * (np.dtype(setup.dtype).itemsize + 4) * _matrix_entries(setup)
-    return ProductCosts(*setup.mesh.sum_over_ranks(costs))
+    return ProductCosts(*setup.mesh.sum_over_ranks(costs).tolist())

@@ -100,7 +100,7 @@ class Solver:
 
     def _assemble_matrix(self, values: Any) -> Any:
         if self.matrix_free:
-            self._matrix = self._a.operator(values, None if self.matrix_free is True else self.matrix_free)
+            self._matrix = self._a.operator(values, self.matrix_free if isinstance(self.matrix_free, str) else None)
         else:
             self._matrix = self._a.assemble(values, self._matrix)
         return self._matrix

@@ -51,12 +51,15 @@ def test_the_default_picks_what_works(a, method):
 
 
 def test_a_large_system_goes_without_a_matrix_where_that_is_faster():
-    def choice(degree, size, **options):
+    def solver(degree, size, **options):
         p, q, _ = functions(FiniteElement("P", hexahedron, degree))
-        return Solver(inner(grad(p), grad(q)) * dx == q * dx, box(hexahedron, size), **options).matrix_free
+        return Solver((1e-6 * inner(grad(p), grad(q)) + p * q) * dx == q * dx, box(hexahedron, size), **options)
 
-    assert choice(4, 12, method="cg") and choice(4, 15)
-    assert not (choice(4, 12) or choice(4, 15, preconditioner="amg") or choice(1, 48, method="cg"))
+    large = solver(4, 15)
+    assert large.matrix_free and solver(4, 12, method="cg").matrix_free
+    assert abs(large.solve().to_host() - 1).max() < 1e-6
+    others = solver(4, 12), solver(4, 15, preconditioner="amg"), solver(1, 48, method="cg")
+    assert not any(other.matrix_free for other in others)
 
 
 def test_single_precision(device):

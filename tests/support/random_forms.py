@@ -156,7 +156,9 @@ def random_problem(seed):
             integrand += term
         known = [tag for tag in mesh.known_tags("cell" if measure is mcfc.dx else "facet") if measure is not mcfc.dP]
         schemes = [None] * 4 + ["vertex", "gauss"] + ["GLL"] * (not cell.is_simplex())
-        form += integrand * measure(scheme=source.choice(schemes))(source.choice([None, None, *known]), domain=cell, degree=source.randint(1, 4))
+        form += integrand * measure(scheme=source.choice(schemes))(
+            source.choice([None, None, *known]), domain=cell, degree=source.randint(1, 4)
+        )
     values = random_values(form, mesh, seed)
     if w in values and all(part.family() == "Real" for part in elements[2].primitives()):
         values[w] = runtime.Function(elements[2], mesh, values[w], device="numpy").at(mesh.points[mesh.cells[0, 0]])
