@@ -83,7 +83,7 @@ def _piece(
     chunks = np.array_split(cells, len(cells) * len(nodes) // _POINTS + 1) if len(cells) else []
     points, point_data, cell_data = np.zeros((len(used), 3)), dict[str, Any](), dict[str, Any]()
     for chunk in chunks:
-        points[table[chunk], : mesh.cell.gdim] = mesh.mapping(chunk, nodes).x.value[:, :, 0]
+        points[table[chunk], : mesh.cell.gdim] = mesh.mapping(chunk, nodes).positions()
     for name, function in fields.items():
         dofs, per_cell = mesh.with_ghosts(function.space, function.to_host()), _per_cell(function)
         values = np.zeros((mesh.num_cells if per_cell else len(used), function.element.value_size()))

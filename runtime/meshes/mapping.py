@@ -81,6 +81,20 @@ class Mapping:
     def x(self) -> Field:
         return self._table.map(lambda table: (table[0, :, :, 0] @ self._nodes)[:, :, None])
 
+    def positions(self) -> np.ndarray:
+        """Return x as (cells, points, gdim), for users' eyes.
+
+        A coordinate that the nodes of a facet share is exact on that facet, so that a test like x[1] == 1 holds there.
+        """
+        table = self._table.value[0, :, :, 0]
+        halves = np.round(2 * table) / 2
+        table, nearest = np.where(abs(table - halves) < 1e-13, halves, table), table.argmax(axis=1)
+        result = np.empty((len(self._nodes), len(table), self.gdim))
+        for node in np.unique(nearest):
+            origin = self._nodes[:, node, None]
+            result[:, nearest == node] = origin + table[nearest == node] @ (self._nodes - origin)
+        return result
+
     @cached_property
     def J(self) -> Field:
         def stacked(columns: list[Field]) -> Field:

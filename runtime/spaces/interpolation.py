@@ -85,7 +85,7 @@ def interpolate_on_host(what: str, space: Space, value: Any, cells: np.ndarray |
             wanted = np.arange(mesh.num_cells) if cells is None else cells
             for part in np.array_split(wanted, len(wanted) * len(points) // _POINTS + 1):
                 mapping = mesh.mapping(part, points)
-                values = sample(what, space.element, value, mapping.x.value.reshape(-1, mesh.cell.gdim))[chosen]
+                values = sample(what, space.element, value, mapping.positions().reshape(-1, mesh.cell.gdim))[chosen]
                 values = values.T.reshape(len(part), len(points), field.copies, len(chosen) // field.copies)
                 pulled = mapping.pull_back(field.basis.mapping, values)
                 if field.basis.nodes is None:

@@ -122,12 +122,10 @@ class Space:
         mesh, basis, numbering = self.mesh, self.layout.fields[field].basis, self.numberings[field]
         if basis.nodes is None:
             raise UnsupportedError(f"the dofs of {basis} are not values at points")
-        table = mesh.coordinate_basis.tabulate(basis.nodes)[:, :, 0]
-        table = np.where(abs(table - np.round(2 * table) / 2) < 1e-14, np.round(2 * table) / 2, table)
         points = np.zeros((numbering.count, mesh.cell.gdim))
         for start in range(0, mesh.num_cells, 2**14):
-            corners = mesh.points[mesh.nodes[start : start + 2**14]]
-            points[numbering.nodes[start : start + 2**14]] = table @ corners
+            cells = slice(start, start + 2**14)
+            points[numbering.nodes[cells]] = mesh.mapping(cells, basis.nodes).positions()
         return points[: self.counts[field]]
 
     def dof_coordinates(self) -> np.ndarray:

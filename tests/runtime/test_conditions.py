@@ -79,3 +79,22 @@ def test_mistakes_are_named():
         DirichletBC(P2, 0, "left").dofs(mesh)
     with pytest.warns(MCFCWarning, match="holds nowhere"):
         DirichletBC(P2, 0, where=lambda x: x[0] > 2).dofs(mesh)
+
+
+@pytest.mark.parametrize(
+    ("family", "cell", "degree"), [("P", triangle, 2), ("P", tetrahedron, 4), ("Q", hexahedron, 3), ("RT", triangle, 3)]
+)
+def test_a_value_sees_the_exact_coordinate_of_a_flat_side(family, cell, degree):
+    unit, element = shuffled(box(cell, 3)), FiniteElement(family, cell, degree)
+    moved, seen = runtime.Mesh(0.3 + 0.7 * unit.points, unit.cells, cell, node_order="basix"), []
+
+    def value(x):
+        seen.append(x)
+        return np.zeros(element.value_shape())
+
+    u, v, _ = functions(element)
+    runtime.solve(inner(u, v) * dx == 0, moved, bcs=[DirichletBC(element, value)], device="numpy")
+    runtime.interpolate(element, moved, value, device="numpy")
+    coordinates = np.hstack(seen)
+    for side in (moved.points.min(), moved.points.max()):
+        assert set(coordinates[abs(coordinates - side) < 1e-9]) == {side}

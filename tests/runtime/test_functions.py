@@ -91,7 +91,7 @@ def test_a_time_series_lists_its_steps(tmp_path):
     }
     assert {time: meshio.read(tmp_path / "run" / name).point_data["u"].max() for time, name in steps.items()} == {
         0: 0,
-        0.5: 0.5,
+        0.5: pytest.approx(0.5, rel=1e-14),
     }
 
 
