@@ -6,6 +6,7 @@ import dataclasses
 import logging
 import re
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -63,13 +64,15 @@ def request_key(request: Request) -> str:
     return signature([integral.integrand], coefficients, context)
 
 
-def compile_request(request: Request) -> Kernel:
+def compile_request(request: Request, on_miss: Callable[[], None] = lambda: None) -> Kernel:
+    """`on_miss` is called before a kernel is generated."""
     if request.target == "cuda" and request.schedule.mapping == "lanes":
         raise InputError("the lanes schedule is for OpenCL on CPUs; CUDA takes threads or teams")
     key = request_key(request)
     entry = _recent.pop(key, None) or cache.load("kernels", key)
     if entry is None:
         _log.info("generating the kernel %s", request.name)
+        on_miss()
         entry = {
             name: value
             for name, value in vars(generator().generate(request)).items()

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcfc.codegen.compiler import compile_request
 from mcfc.codegen.schedules import Schedule
 from mcfc.errors import UnsupportedError
 from mcfc.runtime.assembly.jobs import Setup
@@ -51,10 +50,7 @@ def product_costs(setup: Setup, schedule: Schedule) -> ProductCosts:
     costs, weight = np.zeros(3), _FLOPS_PER_BYTE[device.is_gpu]
     for n, job in enumerate(("action", "apply_factors")):
         try:
-            kernels = [
-                (len(work.entities), compile_request(setup.request(work.number, schedule, job=job)))
-                for work in setup.work
-            ]
+            kernels = [(len(work.entities), setup.kernel(work.number, schedule, job=job)) for work in setup.work]
         except UnsupportedError:  # past a limit, which the other shapes need not be
             costs[n] = math.inf
             continue

@@ -95,6 +95,9 @@ class Setup:
             **options,
         )
 
+    def kernel(self, number: int, schedule: Schedule, **options: Any) -> Kernel:
+        return compile_request(self.request(number, schedule, **options), self.device.expect_new_source)
+
     def _touched(self, entities: Entities) -> np.ndarray:
         """Return for each entity numbers that it has in common with all that share a dof with it."""
         bases = [field.basis for space in self.spaces for field in space.layout.fields]
@@ -142,9 +145,7 @@ class Setup:
                 kernel = (
                     kernels[work.number]
                     if kernels
-                    else compile_request(
-                        self.request(work.number, schedule, job=name, transpose=transpose, coupling=coupling)
-                    )
+                    else self.kernel(work.number, schedule, job=name, transpose=transpose, coupling=coupling)
                 )
                 term = KernelTerm(self.mesh, self.device, kernel, self.batches(work, [kernel]), destinations, pattern)
             terms.append((work, term))

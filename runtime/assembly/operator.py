@@ -41,7 +41,7 @@ class Plan:
         setup, terms = self.setup, []
         target = destinations.in_vector(setup.spaces[transpose].ghosted)
         for part, work in enumerate(setup.work):
-            model = compile_request(setup.request(work.number, self.schedule, job=f"apply_{self.stored}"))
+            model = setup.kernel(work.number, self.schedule, job=f"apply_{self.stored}")
 
             def like(stage: str, transpose: bool, model: Kernel = model) -> Kernel:
                 body = self.schedule.body if stage == "store" else model.schedule.body

@@ -25,6 +25,9 @@ class Device:
     def __str__(self) -> str:
         return self.name
 
+    def expect_new_source(self) -> None:
+        """Get ready to build a kernel that is about to be generated."""
+
     def synchronize(self) -> None:
         """Wait for all work that was started."""
 

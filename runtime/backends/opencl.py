@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import os
 import shutil
+import threading
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 
 from mcfc.codegen.cache import give_libraries_a_cache
 from mcfc.errors import DeviceError
+from mcfc.runtime.backends import pocl
 from mcfc.runtime.backends.compiled import CompiledDevice, Launcher
 
 #: Shorter arrays are filled by the driver, which needs no kernel to be built.
@@ -41,6 +43,8 @@ class OpenCLDevice(CompiledDevice):
         self.threads = min(device.max_compute_units, cores)
         self.vector_bytes = max(16, 4 * device.native_vector_width_float)
         self.largest_array = device.max_mem_alloc_size
+        self._is_bundled = pocl.is_bundled(device.platform.version)
+        self._starting: threading.Thread | None = None
         self.description = (
             f"{device.name.strip()}, {device.platform.name}, {device.max_compute_units} compute units, "
             f"{device.global_mem_size / 2**30:.0f} GiB"
@@ -92,10 +96,22 @@ class OpenCLDevice(CompiledDevice):
         else:
             super().fill(y, value)
 
+    def _built(self, context: Any, source: str) -> Any:
+        source, options = pocl.without_header(source) if self._is_bundled else (source, [])
+        return self.cl.Program(context, source).build(["-w", *options], cache_dir=False)
+
+    def expect_new_source(self) -> None:
+        """Let PoCL start up on another core while loopy is imported."""
+        if self._is_bundled and self._starting is None:
+            self._starting = threading.Thread(target=self._built, args=(self.queue.context, pocl.unseen_source()))
+            self._starting.start()
+
     def _compile(self, source: str) -> Any:
+        if self._starting:
+            self._starting.join()
         try:
             with warnings.catch_warnings(action="ignore"):
-                return self.cl.Program(self.queue.context, source).build(["-w"], cache_dir=False)
+                return self._built(self.queue.context, source)
         except self.cl.Error as error:
             raise DeviceError(f"{self!r} cannot build a kernel: {str(error)[:2000]}") from None
 

@@ -7,7 +7,8 @@ import scipy.sparse.linalg
 from support import ROOT, assert_close, box, functions, python, reference, run
 
 from mcfc import *
-from mcfc import runtime
+from mcfc import codegen, runtime
+from mcfc.runtime.backends import pocl
 from mcfc.runtime.backends.selection import get_device
 
 ASSEMBLE = (
@@ -114,3 +115,11 @@ def test_oclgrind_finds_no_race_and_no_bad_access(tmp_path, request):
         timeout=7200,
     )
     assert log.read_text() == ""
+
+
+def test_pocl_is_spared_its_header_where_a_source_can_do_without():
+    (kernel,) = codegen.compile_form(atan2(w, 2) * exp(w) * v * dx, schedule="lanes4")
+    for source in (kernel.source, get_device("opencl")._vector_source("float32")):
+        assert pocl.without_header(source)[1]
+    other = kernel.source.replace("exp(", "expm1(")
+    assert pocl.without_header(other) == (other, [])
