@@ -16,6 +16,7 @@ from mcfc import runtime
 
 #: The case, and its cells.
 PROBLEMS = {"Poisson P2": 750_000, "neo-Hookean P2": 16_500}
+SHAPES = ("CSR", "matrix-free")
 
 
 def ours(case: Case, path: str, **options: Any) -> dict[str, Any]:
@@ -38,6 +39,7 @@ def ours(case: Case, path: str, **options: Any) -> dict[str, Any]:
     solver.device.synchronize()
     return {
         "seconds": time.perf_counter() - start,
+        "matrix-free": bool(solver.matrix_free),
         "dofs": solution.space.size,
         "steps": solver.iterations if case.nonlinear else 1,
         "iterations": solver.linear_iterations,
@@ -54,10 +56,11 @@ def main() -> None:
     for case in (case for case in CASES if case.name in PROBLEMS):
         path, best = mesh_file("structured", case.cell, PROBLEMS[case.name]), dict[str, dict[str, Any]]()
         for _ in range(options.rounds):
+            default = ours(case, path, device=options.device)
+            free = default["matrix-free"]
             found = {
-                "mcfc, Jacobi, default": ours(case, path, device=options.device),
-                "mcfc, Jacobi, CSR": ours(case, path, device=options.device, matrix_free=False),
-                "mcfc, Jacobi, matrix-free": ours(case, path, device=options.device, matrix_free=True),
+                f"mcfc, Jacobi, {SHAPES[free]} (default)": default,
+                f"mcfc, Jacobi, {SHAPES[not free]}": ours(case, path, device=options.device, matrix_free=not free),
                 "PETSc, Jacobi": peer("dolfinx")("Solve", case, path, "jacobi")[0],
                 "PETSc, GAMG": peer("dolfinx")("Solve", case, path, "gamg")[0],
             }

@@ -16,7 +16,7 @@ _ARITIES = dict.fromkeys("sqrt exp log fabs erf sin cos tan asin acos atan sinh 
     "atan2": 2,
 }
 _IDS = ("get_group_id", "get_num_groups", "get_local_id")
-_KEYWORDS = ("for", "if", "__attribute__", "reqd_work_group_size")
+_KEYWORDS = ("for", "if", "__attribute__", "__builtin_prefetch", "reqd_work_group_size")
 _PURE = "__attribute__((overloadable, const))"
 
 

@@ -63,24 +63,31 @@ KERNEL product(int n, GLOBAL real *y, GLOBAL const int *starts, GLOBAL const int
   }
 }
 
+/* A CPU does not prefetch well for several short rows at once, so we ask for the rows that follow. */
+#if defined __OPENCL_VERSION__ && (defined __x86_64__ || defined __aarch64__)
+#define AHEAD(pointer) __builtin_prefetch((const char *)(unsigned long)(pointer) + 4096)
+#else
+#define AHEAD(pointer)
+#endif
+
 /* For a matrix of dense squares, `columns` has only the first column of each square. */
 #define PRODUCT_OF_BLOCKS(size) \
   EACH(node, n) \
   { \
     const int start = starts[size * node], length = starts[size * node + 1] - start; \
-    for (int r = 0; r < size; ++r) \
+    real sums[size] = {0}; \
+    for (index_t k = 0, square = start / (size * size); k < length; k += size, ++square) \
     { \
-      GLOBAL const real *row = values + start + r * length; \
-      real a = 0, b = 0, c = 0; \
-      for (index_t k = 0, square = start / (size * size); k < length; k += size, ++square) \
+      AHEAD(values + size * size * square); \
+      GLOBAL const real *z = x + columns[square]; \
+      for (int r = 0; r < size; ++r) \
       { \
-        GLOBAL const real *z = x + columns[square]; \
-        a += row[k] * z[0]; \
-        b += row[k + 1] * z[1]; \
-        if (size > 2) c += row[k + 2] * z[2]; \
+        GLOBAL const real *row = values + start + r * length + k; \
+        const real two = row[0] * z[0] + row[1] * z[1]; \
+        sums[r] += size > 2 ? two + row[2] * z[2] : two; \
       } \
-      y[size * node + r] = a + b + c; \
     } \
+    for (int r = 0; r < size; ++r) y[size * node + r] = sums[r]; \
   }
 
 KERNEL product_of_blocks2(int n, GLOBAL real *y, GLOBAL const int *starts, GLOBAL const int *columns,
