@@ -107,10 +107,8 @@ def tiny_mesh() -> None:
     (form, w, _), mesh = form_of(NEO_HOOKEAN, "matrix"), runtime.unit_cube(1)
     assembler, values = runtime.Assembler(form, mesh), {w: runtime.Function(w.ufl_element(), mesh)}
     matrix = assembler.assemble(values)
-    print(
-        f"that Jacobian again, on 6 cells: "
-        f"{1e3 * best_time(lambda: assembler.assemble(values, matrix), assembler.device):.3f} ms"
-    )
+    seconds = min(best_time(lambda: assembler.assemble(values, matrix), assembler.device) for _ in range(200))
+    print(f"that Jacobian again, on 6 cells: {1e3 * seconds:.3f} ms")
 
 
 def differentiate_and_sign(deep: bool) -> float:
