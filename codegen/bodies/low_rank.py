@@ -26,6 +26,8 @@ def _rest_from_first(table: np.ndarray) -> np.ndarray | None:
         return None
     first, rest = table[:rank], table[rank:]
     matrix = np.linalg.lstsq(first.T, rest.T, rcond=None)[0].T
+    # The solver's own error is up to 50 times the table's, and depends on the LAPACK build. One correction removes it.
+    matrix += np.linalg.lstsq(first.T, (rest - matrix @ first).T, rcond=None)[0].T
     matrix[abs(matrix) * abs(first).max(axis=1) < 2e-15 * largest] = 0
     exact = abs(matrix @ first - rest).max() <= 1e-14 * largest
     return matrix if exact and (abs(matrix) @ abs(first)).max() <= _GROWTH * largest else None
