@@ -68,13 +68,18 @@ class Ours:
         """Return what libCEED needs, which has no meshes or elements. It gets our order of cells and dofs."""
         mesh, space, rule = self.mesh, self.x.space, Rule(self.case.quadrature_degree)
         basis, nodes = space.layout.fields[0].basis, space.numberings[0].nodes
-        arrays = {"points": mesh.points, "corners": mesh.nodes, "x": self.x.to_host(), "y": self.y.to_host()}
+        arrays = {
+            "points": mesh.points,
+            "corners": mesh.connectivity.nodes,
+            "x": self.x.to_host(),
+            "y": self.y.to_host(),
+        }
         if self.case.cell == "hexahedron":
             return arrays | {
                 "nodes": nodes[:, np.lexsort(basis.nodes.round(9).T)],
                 "count": np.array(len(line_rule(rule)[0])),
             }
         points, weights = make_rule(self.case.cell, rule)
-        for name, own in (("basis", basis), ("geometry", mesh.coordinate_basis)):
+        for name, own in (("basis", basis), ("geometry", mesh.connectivity.basis)):
             arrays[name] = np.array([own.tabulate(points, d)[:, :, 0] for d in ((), (0,), (1,), (2,))])
         return arrays | {"nodes": nodes, "weights": weights}

@@ -18,7 +18,7 @@ from ours import form_of
 from peers.timing import least_time
 
 from mcfc import runtime
-from mcfc.runtime.parallel.ghosts import dofs_by_rank
+from mcfc.runtime.spaces.ghosts import traffic
 
 
 def on_a_rank(size: int) -> None:
@@ -37,7 +37,7 @@ def on_a_rank(size: int) -> None:
         operator.apply(x, y)
         operator.device.synchronize()
 
-    received, ghosts = dofs_by_rank(operator.trial.ghosted, "received")
+    ghosts, received = traffic(operator.trial.ghosted, [n.received for n in operator.trial.numberings])
     row = {
         "seconds": min(least_time(product, lambda t: comm.allreduce(t, MPI.MAX)) for _ in range(5)),
         "memory": peak_memory() - idle,

@@ -58,6 +58,16 @@ class Basis:
             return None
         return points[matrix[:, 0].argmax(axis=1)] if np.isclose(abs(matrix).sum(), self.size) else None
 
+    def closure(self, dimension: int) -> np.ndarray:
+        """Return for each entity of a dimension which functions belong to it or to its boundary."""
+        entities = entities_of(self.cell.name, dimension)
+        mask = np.zeros((len(entities), self.size), bool)
+        for n, entity in enumerate(entities):
+            for lower in range(dimension + 1):
+                for vertices, dofs in zip(entities_of(self.cell.name, lower), self.entity_dofs[lower], strict=True):
+                    mask[n, dofs] = set(vertices) <= set(entity)
+        return mask
+
     def line(self) -> tuple[Basis, np.ndarray] | None:
         """For a tensor product, return the factor, and for each function its factor's index along each axis."""
         return self._line

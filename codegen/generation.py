@@ -56,7 +56,11 @@ class _Analysis:
         dual = layout_of(integral.arguments[0].ufl_element()).fields[0].basis if job == "interpolate" else None
         self.points = Points(integral, dual)
         pullback = Pullback(
-            integral, self.points, self.operand if job == "action" and not compress else None, dual is not None
+            integral,
+            self.points,
+            request.dtype,
+            self.operand if job == "action" and not compress else None,
+            dual is not None,
         )
         self.terms, self.names = pullback.terms(), pullback.names
         if not arity:  # a functional is the vector for a constant test function
@@ -92,7 +96,11 @@ class _Analysis:
         elif not width and mapping == "teams":
             lines = round(points.count ** (1 - 1 / points.cell.tdim)) if body == "sum-factorised" else 0
             width = min(128, lines) or min(64, 2 ** math.ceil(math.log2(max(largest, points.count, 8) / 2)))
-        strategy = request.schedule.strategy or ("patches" if mapping == "lanes" else "two-pass")
+        # All cells add to a Real dof, and only the second pass keeps the digits of so long a sum.
+        has_real = any(
+            f.basis.shared_by_all for v in request.integral.arguments for f in layout_of(v.ufl_element()).fields
+        )
+        strategy = request.schedule.strategy or ("patches" if mapping == "lanes" and not has_real else "two-pass")
         if len(self.axes) not in (1, 2) or (len(self.axes) == 2 and request.coupling is None):
             strategy = "two-pass"
         return Schedule(mapping, width or _THREADS_PER_BLOCK, strategy, body)

@@ -7,6 +7,8 @@ import itertools
 import math
 from typing import Any
 
+import numpy as np
+
 from mcfc.algorithms.degree import is_affine
 from mcfc.algorithms.differentiation import differentiator
 from mcfc.algorithms.preprocessing import IntegralData
@@ -16,13 +18,34 @@ from mcfc.codegen.factorisation import Merger, Terms, factorise, without_sign
 from mcfc.codegen.geometry import Geometry
 from mcfc.codegen.layout import coordinate_basis, layout_of
 from mcfc.codegen.tables import Interpolant, Known, Part, Points, Source, Table
-from mcfc.expr.arithmetic import Product, total
+from mcfc.expr.arithmetic import Division, Power, Product, Sum, total
+from mcfc.expr.conditionals import Conditional, le
 from mcfc.expr.core import Expr
 from mcfc.expr.form_arguments import Coefficient, FormArgument, is_constant
+from mcfc.expr.functions import cos, exp, max_value, min_value, sin
 from mcfc.expr.geometry import CellNormal, FacetNormal, SpatialCoordinate
-from mcfc.expr.literals import ONE, ZERO, ScalarValue, Zero
+from mcfc.expr.literals import ONE, ZERO, ScalarValue, Zero, number, value_of
 
 _FEW_FACTORS = 12
+#: The rounding error of a coordinate that is summed over the nodes of a cell, in units of its last place.
+_COORDINATE_ULPS = 4
+
+
+def _is_position(node: Expr) -> bool:
+    return isinstance(node, Component) and isinstance(node.terminal, SpatialCoordinate) and not node.derivatives
+
+
+def _is_sensitive_to_position(integrand: Expr) -> bool:
+    """Tell whether x goes into something that has an edge or a jump, such as a root or a comparison."""
+    has_position: dict[Expr, bool] = {}
+    fold(integrand, lambda node, *below: any(below) or _is_position(node), has_position)
+
+    def is_smooth(node: Expr) -> bool:
+        if isinstance(node, Power):
+            return isinstance(value_of(node.ufl_operands[1]), int)
+        return not node.ufl_operands or isinstance(node, Sum | Product | Division | sin | cos | exp)
+
+    return any(flag and not is_smooth(node) for node, flag in has_position.items())
 
 
 def constant_starts(coefficients: list[Coefficient]) -> tuple[dict[int, int], int]:
@@ -38,8 +61,13 @@ def constant_starts(coefficients: list[Coefficient]) -> tuple[dict[int, int], in
 class Pullback:
     """`operand` is the position of an argument that is read from a vector. With `dual`, arguments are dofs."""
 
-    def __init__(self, integral: IntegralData, points: Points, operand: int | None = None, dual: bool = False) -> None:
+    def __init__(
+        self, integral: IntegralData, points: Points, dtype: str, operand: int | None = None, dual: bool = False
+    ) -> None:
         self.integral, self.points, self.dual = integral, points, dual
+        self._rounding = number(_COORDINATE_ULPS * float(np.finfo(dtype).eps))
+        inside = integral.kind == "cell" and integral.rule.scheme in ("default", "gauss") and not dual
+        self._snaps = not inside and _is_sensitive_to_position(integral.integrand)
         #: Names for the generated code.
         self.names: dict[Expr, str] = {}
         coefficients = integral.coefficients()
@@ -63,6 +91,19 @@ class Pullback:
 
     def _coordinate(self, side: str, k: int) -> Expr:
         return Interpolant(Source("coordinates"), Part(side, 0, k), Table(coordinate_basis(self.integral.domain)))
+
+    def _position(self, side: str, k: int) -> Expr:
+        """Return a coordinate that is exact on a flat side of the cell, as a root or a comparison may need."""
+        x: Any = self._coordinate(side, k)
+        if not self._snaps:
+            return x
+        vertices = range(self.integral.domain.cell.num_vertices())
+        corners = [Interpolant(x.source, x.part, x.table._replace(node=n)) for n in vertices]
+        snapped = x
+        for extreme in (min_value, max_value):
+            bound = functools.reduce(extreme, corners)
+            snapped = Conditional(le(abs(x - bound), self._rounding * abs(bound)), bound, snapped)
+        return snapped
 
     def _geometry(self, side: str) -> Geometry:
         def name(expr: Expr, label: str) -> Expr:
@@ -111,8 +152,10 @@ class Pullback:
     def terms(self) -> Terms:
         """Return the terms, keyed by `Interpolant`s. Factors are first found for physical leaves, which are few."""
 
-        def leaf(node: Expr) -> Expr:
+        def leaf(node: Any) -> Expr:
             stays = isinstance(node, Component) and node.depends and self._sources[node.terminal].role == "argument"
+            if _is_position(node):
+                return self._position(node.side or self.integral.sides[0], node.index[0])
             return node if stays else self.physical(node)
 
         merge = Merger()

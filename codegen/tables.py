@@ -24,6 +24,8 @@ class Table(NamedTuple):
     dual: bool = False
     #: If given, the table is the sum of these (sign, component, derivatives), in the modes of its `Points`.
     summands: tuple[tuple[int, int, tuple[int, ...]], ...] = ()
+    #: If given, the table picks this one dof at all points.
+    node: int = -1
 
     def label(self) -> str:
         component = f"_c{self.component}" if self.basis.value_size > 1 else ""
@@ -130,6 +132,8 @@ class Points:
 
     def values(self, table: Table) -> np.ndarray:
         """Return an array (placements, points, functions). The first axis has length 1 if placements agree."""
+        if table.node >= 0:
+            return np.tile(np.eye(table.basis.size)[table.node], (1, self.count, 1))
         if table.summands:
             values: Any = sum(sign * self.values(Table(table.basis, c, axes)) for sign, c, axes in table.summands)
             return cleaned(values if self._modes is None else self._modes @ values)
@@ -158,7 +162,7 @@ class Points:
     def is_constant(self, table: Table) -> bool:
         """Tell whether a table is the same at all points and in all placements."""
         if table not in self._constant:
-            if table.basis.line() is not None and table.basis.size > 1:
+            if table.basis.line() is not None and table.basis.size > 1 and table.node < 0:
                 self._constant[table] = False
             else:
                 values = self.values(table)

@@ -34,7 +34,7 @@ from mcfc.errors import (
 )
 from mcfc.expr.conditionals import And, Not, Or, conditional, eq, ge, gt, le, lt, ne
 from mcfc.expr.core import Index
-from mcfc.expr.differential import Dn, Dx, curl, diff, div, exterior_derivative, grad, nabla_div, nabla_grad, variable
+from mcfc.expr.differential import Dn, Dx, curl, div, exterior_derivative, grad, nabla_div, nabla_grad, variable
 from mcfc.expr.form_arguments import (
     Argument,
     Arguments,
@@ -128,7 +128,7 @@ from mcfc.expr.tensor_algebra import (
     transpose,
 )
 from mcfc.files import load_ufl_file
-from mcfc.forms.derivative import derivative
+from mcfc.forms.derivative import derivative, diff
 from mcfc.forms.form import Equation, Form, Integral
 from mcfc.forms.measures import Measure, dP, dS, ds, dx
 from mcfc.forms.operators import action, adjoint, energy_norm, extract_block, lhs, replace, rhs, system

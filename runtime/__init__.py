@@ -7,11 +7,11 @@ from mcfc.runtime.assembly.interpolation import interpolate
 from mcfc.runtime.assembly.matrix import Matrix
 from mcfc.runtime.assembly.operator import Operator
 from mcfc.runtime.backends.selection import devices
-from mcfc.runtime.meshes.boxes import unit_cube, unit_interval, unit_square
+from mcfc.runtime.boxes import unit_cube, unit_interval, unit_square
 from mcfc.runtime.meshes.mesh import Mesh
-from mcfc.runtime.meshes.reading import read_mesh
 from mcfc.runtime.parallel.distribution import distribute
 from mcfc.runtime.parallel.failure import abort_on_uncaught_errors as _abort_on_uncaught_errors
+from mcfc.runtime.readers.reading import read_mesh
 from mcfc.runtime.solvers.solver import Solver, solve
 from mcfc.runtime.spaces.function import Function
 from mcfc.runtime.vtk import TimeSeries, write

@@ -18,7 +18,9 @@ from mcfc.expr.form_arguments import is_single_valued
 from mcfc.output import replacing, write_file
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
 from mcfc.runtime.meshes.node_orders import lattice, matching
+from mcfc.runtime.meshes.tagging import Entity
 from mcfc.runtime.spaces.function import Function
+from mcfc.runtime.spaces.ghosts import with_ghosts
 from mcfc.runtime.spaces.location import values_in_cells
 from mcfc.runtime.spaces.numbering import numbering_of
 
@@ -85,7 +87,7 @@ def _piece(
     for chunk in chunks:
         points[table[chunk], : mesh.cell.gdim] = mesh.mapping(chunk, nodes).positions()
     for name, function in fields.items():
-        dofs, per_cell = mesh.with_ghosts(function.space, function.to_host()), _per_cell(function)
+        dofs, per_cell = with_ghosts(function.space, function.to_host()), _per_cell(function)
         values = np.zeros((mesh.num_cells if per_cell else len(used), function.element.value_size()))
         at = function.space.layout.fields[0].basis.dual()[0] if per_cell else nodes
         for chunk in chunks:
@@ -94,10 +96,10 @@ def _piece(
         (cell_data if per_cell else point_data)[name] = _in_three_dimensions(
             values[cells] if per_cell else values, function.element.value_shape()
         )
-    for chosen, columns in mesh.node_permutations(nodes):  # back to the user's orientation
+    for chosen, columns in mesh.connectivity.node_permutations(nodes):  # back to the user's orientation
         table[chosen[:, None], columns] = table[chosen]
-    if mesh.known_tags("cell") and "cell_tags" not in fields:
-        cell_data["cell_tags"] = mesh.groups["cell"].largest(mesh.num_cells)[cells]
+    if mesh.tagging.known[Entity.CELL] and "cell_tags" not in fields:
+        cell_data["cell_tags"] = mesh.tagging.groups[Entity.CELL].largest(mesh.num_cells)[cells]
     names = _CELLS[mesh.cell.name]
     return names[degree - 1] if degree < 3 else f"VTK_LAGRANGE_{names[2]}", points, table[cells], point_data, cell_data
 

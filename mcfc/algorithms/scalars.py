@@ -71,6 +71,10 @@ class Parameter(Terminal):
     def __new__(cls, position: int) -> Parameter:
         return cls._node(data=(position,), kind=str(position))
 
+    @property
+    def position(self) -> int:
+        return self.data[0]
+
 
 def lift(scalar: Expr) -> Expr:
     """Turn a lowered expression back into one of the language."""

@@ -33,7 +33,7 @@ def _quadrature(element: Any, cell: Cell) -> FiniteElement:
     for degree in (element.degree, *range(limits.ESTIMATED_DEGREE[cell.tdim])):
         if degree <= limits.QUADRATURE_DEGREE[cell.tdim]:
             own = basix.make_quadrature(element.cell_type, degree)[0]
-            if own.shape == points.shape and np.allclose(own, points):
+            if own.shape == points.shape and np.allclose(own, points, atol=1e-6):
                 return FiniteElement("Quadrature", cell, degree)
     raise UnsupportedError("quadrature elements with points other than those of a default rule are not supported")
 
@@ -53,12 +53,15 @@ def _enriched(element: Any, cell: Cell) -> FiniteElementBase:
     except RuntimeError:
         raise refusal from None
     points = basix.create_lattice(theirs.cell_type, high + 1, basix.LatticeType.equispaced, True)
-    span, values = np.hstack([part.tabulate(0, points)[0, :, :, 0] for part in parts]), theirs.tabulate(0, points)[0]
+    span, values = (
+        np.hstack([part.tabulate(0, points)[0, :, :, 0] for part in parts]),
+        theirs.tabulate(0, points.astype(theirs.dtype))[0],
+    )
     values = values.reshape(len(points), -1)
     if (
         theirs.dim != span.shape[1] * theirs.value_size
         or not theirs.entity_dofs[0][0]
-        or not np.allclose(span @ np.linalg.lstsq(span, values, rcond=None)[0], values)
+        or not np.allclose(span @ np.linalg.lstsq(span, values, rcond=None)[0], values, atol=1e-5)
     ):
         raise refusal
     scalar = FiniteElement("P", cell, low) + FiniteElement("Bubble", cell, high)

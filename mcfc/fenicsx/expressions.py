@@ -71,8 +71,6 @@ def translate_terminal(terminal: Any) -> Any:
 def _terminal(node: Any) -> Expr:
     kind = node._ufl_class_.__name__
     if isinstance(node, ufl.Argument):
-        if node.part() is not None:
-            raise UnsupportedError("arguments of a MixedFunctionSpace are not supported; use ufl.extract_blocks")
         return mcfc.Argument(translate_space(node.ufl_function_space()), node.number())
     if isinstance(node, ufl.Coefficient | ufl.Constant):
         return translate_terminal(node)

@@ -33,6 +33,8 @@ def _estimate(integral: Any) -> int:
 def translate_form(form: Any) -> Form:
     if not isinstance(form, ufl.Form | ufl.ZeroBaseForm):
         raise FormError(f"expected a form, not UFL's {type(form).__name__}")
+    if len({a.number() for a in form.arguments()}) < len(form.arguments()):
+        raise UnsupportedError("a whole form of a MixedFunctionSpace is not supported; use ufl.extract_blocks")
     arguments = [Argument(translate_space(a.ufl_function_space()), a.number()) for a in form.arguments()]
     domains = set(ufl.domain.extract_domains(form) if isinstance(form, ufl.Form) else ())
     domains |= {a.ufl_function_space().ufl_domain() for a in form.arguments()}

@@ -10,6 +10,7 @@ from mcfc.algorithms.scalars import Component
 from mcfc.elements.classes import FiniteElementBase, FunctionSpace, MixedElement, components
 from mcfc.elements.parts import parts_of
 from mcfc.errors import FormError, UnsupportedError
+from mcfc.expr import differential
 from mcfc.expr.core import Expr, Shape
 from mcfc.expr.differential import CoefficientDerivative
 from mcfc.expr.form_arguments import Argument, Coefficient
@@ -120,3 +121,14 @@ def _slopes(given: Mapping[Any, Any], groups: list[list[Component]], by: Any) ->
             for n in range(len(components(dependent.ufl_shape)))
         ]
     return slopes
+
+
+def diff(f: Any, v: Any) -> Any:
+    """Differentiate an expression or a form by a variable, a coefficient or x. The axes of `v` come last."""
+    f = as_expression(f)
+    v = as_ufl(as_expression(v))
+    if not isinstance(f, Form):
+        return differential.diff(f, v)
+    if v.ufl_shape:
+        raise FormError(f"diff: a form is a scalar, so it takes a scalar variable, not one of shape {v.ufl_shape}")
+    return f.map(lambda integrand: differential.diff(integrand, v))

@@ -13,10 +13,11 @@ from mcfc.elements.classes import FunctionSpace, components
 from mcfc.elements.parts import sub_element
 from mcfc.errors import FormError
 from mcfc.expr.arithmetic import total
-from mcfc.expr.core import Expr, common_domain
+from mcfc.expr.core import Expr, Shape, Terminal, common_domain
 from mcfc.expr.differential import SpatialDerivative
-from mcfc.expr.form_arguments import Argument, Coefficient
-from mcfc.expr.indexing import tabulated
+from mcfc.expr.form_arguments import Argument, Coefficient, FormArgument
+from mcfc.expr.geometry import GeometricQuantity
+from mcfc.expr.indexing import Indexed, ListTensor, tabulated
 from mcfc.expr.literals import Zero, as_ufl
 from mcfc.forms.form import Form, Integral
 from mcfc.forms.measures import dx
@@ -57,6 +58,42 @@ def as_expression(value: Any) -> Any:
     return translate_expression(value) if hasattr(value, "ufl_free_indices") else as_form(value)
 
 
+def _parts_of_terminals(expr: Expr) -> list[tuple[Expr, Shape]] | None:
+    """Return the terminal and the index of each component, if the expression does nothing but pick components."""
+    if isinstance(expr, ListTensor):
+        rows = [_parts_of_terminals(row) for row in expr.ufl_operands]
+        return None if None in rows else [part for row in rows for part in row or ()]
+    if (
+        isinstance(expr, Indexed)
+        and not expr.free
+        and isinstance(expr.ufl_operands[0], FormArgument | GeometricQuantity)
+    ):
+        return [(expr.ufl_operands[0], tuple(map(int, expr.ufl_operands[1].data)))]
+    return [(expr, ())] if isinstance(expr, FormArgument) and not expr.ufl_shape else None
+
+
+def _by_whole_terminals(new: dict[Expr, Expr]) -> dict[Expr, Expr]:
+    """Restate replacements of parts, such as those that `split` gives, as replacements of their whole terminals.
+
+    A part can be reached in many ways: by its components, by indices, or through a derivative of the whole.
+    """
+    whole = {}
+    entries: dict[Expr, dict[Shape, Expr]] = {}
+    for old, value in new.items():
+        parts = None if isinstance(old, Terminal) or value.free else _parts_of_terminals(old)
+        if parts is None:
+            whole[old] = value
+            continue
+        for (terminal, index), component in zip(parts, components(old.ufl_shape), strict=True):
+            if entries.setdefault(terminal, {}).setdefault(index, value[component]) is not value[component]:
+                raise FormError(f"replace: {terminal[index]} is given two different replacements")
+    for terminal, own in entries.items():
+        rest = whole.get(terminal, terminal)
+        own = {index: rest[index] for index in components(terminal.ufl_shape)} | own
+        whole[terminal] = tabulated(terminal.ufl_shape, own.__getitem__)
+    return whole
+
+
 def replace(source: Any, mapping: Mapping[Any, Any]) -> Any:
     """Put expressions in place of terminals or other subexpressions, after carrying out derivatives."""
     source = as_expression(source)
@@ -72,6 +109,7 @@ def replace(source: Any, mapping: Mapping[Any, Any]) -> Any:
             return Zero(node.ufl_shape, node.free, node.domain, arguments)
         return node.reconstruct(*operands)
 
+    new = _by_whole_terminals(new)
     cache = dict(new)
 
     def apply(expr: Expr) -> Expr:

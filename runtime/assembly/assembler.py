@@ -32,6 +32,7 @@ from mcfc.runtime.memory import require_count
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
 from mcfc.runtime.meshes.tags import integers
 from mcfc.runtime.spaces.function import Function, check_function
+from mcfc.runtime.spaces.ghosts import Ghosts
 from mcfc.runtime.spaces.space import space_of
 
 
@@ -59,13 +60,14 @@ class Assembler:
     ) -> None:
         self.form = as_form(form)
         self.mesh = require_mesh(mesh, self.form.cell())
-        self.device, self.dtype = get_device(device, mesh), as_dtype(dtype)
+        self.dtype = as_dtype(dtype)
+        self.device = get_device(device, mesh.partition, self.dtype)
         integrals = preprocess(self.form, mesh.ufl_domain())
         #: The space of each argument, the test function's first.
         self.spaces = tuple(space_of(mesh, argument.ufl_element()) for argument in self.form.arguments())
         if mesh.comm is not None and any(f.basis.shared_by_all for space in self.spaces for f in space.layout.fields):
             raise UnsupportedError("arguments in Real elements are not supported on a distributed mesh")
-        self._setup = Setup(integrals, self.spaces, mesh, self.device, self.dtype)
+        self._setup = Setup(integrals, self.spaces, mesh, self.device, self.dtype, bool(kernels))
         self._constraints = constraints_on(bcs, self.spaces, self.device, self.dtype)
         if bool(tune) + (schedule is not None) + bool(kernels) > 1:
             raise InputError("give only one of schedule, tune and kernels")
@@ -133,7 +135,7 @@ class Assembler:
 
     @cached_property
     def _ghosts(self) -> Any:
-        return self.mesh.ghosts(self.spaces[0], self.device, self.dtype)
+        return Ghosts(self.spaces[0], self.device, self.dtype)
 
     def _build(self, schedule: Schedule) -> Job:
         if len(self.spaces) > 2:

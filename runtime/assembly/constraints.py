@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 
 from mcfc.errors import InputError
-from mcfc.expr.core import Expr
-from mcfc.forms.operators import is_foreign
+from mcfc.expr.core import ON_FACET, Expr
+from mcfc.forms.operators import as_expression, is_foreign
 from mcfc.runtime.arrays import kind_of, real_array
 from mcfc.runtime.assembly.dirichlet import DirichletBC
-from mcfc.runtime.assembly.interpolation import Interpolator
+from mcfc.runtime.assembly.facet_values import facet_interpolator
+from mcfc.runtime.assembly.interpolation import Interpolator, Patch
 from mcfc.runtime.assembly.sparsity import Pattern
 from mcfc.runtime.backends.host import Device
 from mcfc.runtime.spaces.function import Function, dofs_of
+from mcfc.runtime.spaces.ghosts import with_ghosts
 from mcfc.runtime.spaces.interpolation import interpolate_on_host, is_uniform
 from mcfc.runtime.spaces.space import Space, space_of
 
@@ -24,9 +26,17 @@ _WHAT = "the value of a DirichletBC"
 
 class _Condition:
     def __init__(self, bc: DirichletBC, space: Space, device: Device, dtype: str) -> None:
-        self.bc, self.space, self.device, self.dtype = bc, space, device, dtype
-        self.part, self.cells, self.own, self.dofs = bc.locate(space.mesh)
-        self._own, self._dofs = device.share(self.own), device.share(self.dofs)
+        self.bc = bc
+        self.space = space
+        self.device = device
+        self.dtype = dtype
+        self.location = bc.locate(space.mesh)
+        self.part = self.location.space
+        self.cells = self.location.cells
+        self.own = self.location.own_dofs
+        self.dofs = self.location.dofs
+        self._own = device.share(self.own)
+        self._dofs = device.share(self.dofs)
         self._uploaded: tuple[Any, Any] = None, None
         self._interpolator: tuple[Any, Any] = None, None
 
@@ -41,11 +51,16 @@ class _Condition:
             )
         return self._uploaded[1]
 
+    def _interpolator_of(self, expr: Expr) -> Interpolator:
+        if expr.flags & ON_FACET:
+            return facet_interpolator(self.location, expr, self.device, self.dtype)
+        return Interpolator(self.part, expr, self.device, self.dtype, [Patch(self.cells)])
+
     def impose(self, x: Any, values: Any) -> None:
         value, device = self.bc.value, self.device
         if isinstance(value, Expr) or is_foreign(value):
             if self._interpolator[0] is not value:
-                self._interpolator = value, Interpolator(self.part, value, device, self.dtype, self.cells)
+                self._interpolator = value, self._interpolator_of(as_expression(value))
             device.move(x, self._dofs, self._interpolator[1](values), self._own)
         elif isinstance(value, Function) and value.space.same_as(self.space):
             device.move(x, self._dofs, dofs_of(_WHAT, self.space, value, device, self.dtype), self._dofs)
@@ -73,11 +88,17 @@ class Constraints:
     def __bool__(self) -> bool:
         return bool(self.conditions)
 
+    def free(self) -> np.ndarray:
+        """Tell for each of this rank's dofs whether no condition fixes it."""
+        free = np.ones(self.space.size, bool)
+        free[self.dofs] = False
+        return free
+
     def mask(self) -> np.ndarray:
         """Tell for each dof, ghosts included, whether it is fixed."""
         fixed = np.zeros(self.space.size)
         fixed[self.dofs] = 1
-        return self.space.mesh.with_ghosts(self.space, fixed) > 0
+        return with_ghosts(self.space, fixed) > 0
 
     def fields(self) -> list[int]:
         """List the fields that have fixed dofs on any rank."""

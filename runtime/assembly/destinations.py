@@ -18,6 +18,13 @@ def in_vector(space: Space) -> Destinations:
     return lambda entities: np.hstack([space.dofs_on(cells) for cells in entities.cells.T])
 
 
+def on_facets(space: Space, facets: np.ndarray) -> Destinations:
+    """Keep of each cell's dofs those on one local facet, which `facets` gives for each cell of the mesh."""
+    dimension = space.mesh.cell.tdim - 1
+    kept = np.hstack([np.repeat(f.basis.closure(dimension), f.copies, axis=1) for f in space.layout.fields])
+    return lambda entities: np.where(kept[facets[entities.ids]], space.dofs_on(entities.ids), -1)
+
+
 def in_matrix(pattern: Pattern) -> Destinations:
     return lambda entities: pattern.positions(in_vector(pattern.test)(entities), in_vector(pattern.trial)(entities))
 

@@ -4,31 +4,95 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcfc.codegen.basis import Basis
-from mcfc.codegen.quadrature import entities_of
 from mcfc.elements.parts import sub_element
 from mcfc.errors import InputError, warn
-from mcfc.runtime.meshes.mesh import Mesh, predicate_at
+from mcfc.forms.measures import Tag
+from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.meshes.tagging import Entity, predicate_at
 from mcfc.runtime.spaces.space import Space, as_element, space_of
 
+#: For the entities of some kinds, whether a condition holds on each.
+Marks = dict[Entity, np.ndarray]
 
-def _closure(basis: Basis, dimension: int) -> np.ndarray:
-    """Return for each entity of a dimension which functions belong to it or to its boundary."""
-    entities = entities_of(basis.cell.name, dimension)
-    mask = np.zeros((len(entities), basis.size), bool)
-    for n, entity in enumerate(entities):
-        for d in range(dimension + 1):
-            for vertices, dofs in zip(entities_of(basis.cell.name, d), basis.entity_dofs[d], strict=True):
-                mask[n, dofs] = set(vertices) <= set(entity)
-    return mask
+
+class Location(NamedTuple):
+    """Where a condition holds on a mesh."""
+
+    #: The space of the sub-element.
+    space: Space
+    marks: Marks
+    #: Cells that hold the fixed dofs, by their internal index.
+    cells: np.ndarray
+    #: The fixed dofs in the space of the sub-element, and the same dofs in that of the whole element.
+    own_dofs: np.ndarray
+    dofs: np.ndarray
+
+
+def _unmarked(mesh: Mesh, kind: Entity) -> np.ndarray:
+    return np.zeros(mesh.topology.entities(kind.dimension(mesh.cell.tdim))[1], bool)
+
+
+def _kinds_of(mesh: Mesh, tag: Tag) -> list[Entity]:
+    """A name stands for all that has it. Each dimension has numbers of its own, and the facets' come first."""
+    if tag in mesh.tagging.loose_node_sets:
+        raise InputError(
+            f"DirichletBC: the node set {tag!r} holds the middle of an edge or a face without its vertices, so it "
+            "stands for no part of the mesh; add them to the set"
+        )
+    kinds = [kind for kind in (Entity.FACET, Entity.VERTEX, Entity.EDGE) if tag in mesh.tagging.known[kind]]
+    if not kinds:
+        mesh.tagging.warn_of_missing(Entity.FACET, [tag], "DirichletBC")
+    return kinds if isinstance(tag, str) else kinds[:1]
+
+
+def _tagged(mesh: Mesh, tags: list[Tag] | None) -> Marks:
+    boundary = mesh.partition.boundary_facets()
+    if tags is None:
+        return {Entity.FACET: boundary}
+    marks = {Entity.FACET: _unmarked(mesh, Entity.FACET)}
+    for tag in tags:
+        if tag == 0:
+            untagged = mesh.tagging.tagged(Entity.FACET, [0])
+            marks[Entity.FACET][untagged] |= boundary[untagged]
+            continue
+        kinds = _kinds_of(mesh, tag)
+        for kind in kinds:
+            marks.setdefault(kind, _unmarked(mesh, kind))[mesh.tagging.tagged(kind, [tag])] = True
+        if kinds[:2] == [Entity.FACET, Entity.VERTEX] and mesh.cell.tdim > 1:  # a node set, which may fill cells
+            facets = mesh.topology.entities(mesh.cell.tdim - 1)[0]
+            filled = np.isin(facets, mesh.tagging.tagged(Entity.FACET, [tag])).all(axis=1)
+            marks[Entity.CELL] = marks.get(Entity.CELL, False) | filled
+    return marks
+
+
+def _narrowed(mesh: Mesh, marks: Marks, where: Callable[..., Any]) -> Marks:
+    """Keep the vertices of the marked entities at which a predicate holds, and the entities that have only those."""
+    topology = mesh.topology
+    corners = {}
+    vertices = _unmarked(mesh, Entity.VERTEX)
+    for kind, marked in marks.items():
+        dimension = kind.dimension(mesh.cell.tdim)
+        cells, local = topology.occurrences(dimension)
+        corners[kind] = topology.vertices_of(dimension, cells[marked], local[marked])
+        vertices[corners[kind]] = True
+    vertices[vertices] = predicate_at(where, mesh.points[mesh.connectivity.vertex_points[vertices]])
+    narrowed = {}
+    for kind, marked in marks.items():
+        narrowed[kind] = marked.copy()
+        narrowed[kind][marked] = vertices[corners[kind]].all(axis=1)
+    return narrowed | {Entity.VERTEX: vertices}
+
+
+def _is_on_facets(space: Space, field: int) -> bool:
+    return bool(space.layout.fields[field].basis.closure(space.mesh.cell.tdim - 1).any())
 
 
 class DirichletBC:
-    """Fixes the dofs of `element` on the facets with one of `tags`, by default on the whole boundary.
+    """Fixes the dofs of `element` on the facets, edges or vertices with one of `tags`; by default on the boundary.
 
     value: anything that assembly takes, or a UFL expression. It can be set again, and a callable is called each time.
     where: a predicate of points. Alone it picks the boundary facets and vertices at which it holds; with tags it
@@ -39,55 +103,59 @@ class DirichletBC:
     def __init__(
         self, element: Any, value: Any, tags: Any = None, where: Callable[..., Any] | None = None, sub: Any = None
     ) -> None:
-        self.element, self.value, self.where, self.sub = as_element(element), value, where, () if sub is None else sub
         if callable(tags) and where is None:
-            tags, self.where = None, tags
-        self.tags: list[Any] | None = None if tags is None else [tags] if np.isscalar(tags) else list(tags)
-        if not all(isinstance(tag, Integral | str) for tag in self.tags or ()):
-            raise InputError(f"DirichletBC: tags are integers or names, not {tags!r}")
-        if self.where is not None and not callable(self.where):
+            where = tags
+            tags = None
+        if where is not None and not callable(where):
             raise InputError(f"DirichletBC: where is a function of the points, not {where!r}")
+        self.element = as_element(element)
+        self.value = value
+        self.where = where
+        self.sub = () if sub is None else sub
         self.part, _ = sub_element(self.element, self.sub)
+        self.tags: list[Any] | None = None
+        if tags is not None:
+            self.tags = [tags] if np.isscalar(tags) else list(tags)
+            if not all(isinstance(tag, Integral | str) for tag in self.tags):
+                raise InputError(f"DirichletBC: tags are integers or names, not {tags!r}")
 
-    def _marked(self, mesh: Mesh) -> dict[int, np.ndarray]:
-        """Return masks of the facets and of the vertices on which the condition holds."""
-        topology, dimension = mesh.topology, mesh.cell.tdim - 1
-        facets, vertices = mesh.boundary_facets(), np.zeros(mesh.num_vertices, bool)
-        if self.tags is not None:
-            known = mesh.known_tags("facet")
-            points = [tag for tag in self.tags if tag not in known and tag in mesh.known_tags("vertex")]
-            vertices[mesh.tagged("vertex", points, "DirichletBC")] = True
-            boundary, facets = facets, np.zeros_like(facets)
-            facets[
-                mesh.tagged("facet", [tag for tag in self.tags if tag not in points and tag != 0], "DirichletBC")
-            ] = True
-            if 0 in self.tags:
-                untagged = mesh.tagged("facet", [0], "DirichletBC")
-                facets[untagged] |= boundary[untagged]
+    def _check_parts_without_dofs(self, space: Space) -> None:
+        inside = [f for f in range(len(space.layout.fields)) if not _is_on_facets(space, f)]
+        if len(inside) == len(space.layout.fields):
+            raise InputError(f"DirichletBC: {self.part} has no dofs on facets; impose the condition weakly")
+        # A value for a whole mixed element has to say something for each part. Only 0 can be meant as a filler.
+        if isinstance(self.value, tuple | list | np.ndarray) and np.shape(self.value) == self.part.value_shape():
+            for value, (field, _, _) in zip(np.ravel(self.value), space.layout.components, strict=True):
+                if field in inside and value != 0:
+                    basis = space.layout.fields[field].basis
+                    warn(f"DirichletBC: the part in {basis} has no dofs on facets, and stays free; fix it weakly")
+
+    def locate(self, mesh: Mesh) -> Location:
+        space, whole_dofs = space_of(mesh, self.element).sub(self.sub)
+        self._check_parts_without_dofs(space)
+        marks = _tagged(mesh, self.tags)
         if self.where is not None:
-            corners = topology.vertices_of(dimension, *(column[facets] for column in topology.occurrences(dimension)))
-            vertices[corners] = True
-            vertices[vertices] = predicate_at(self.where, mesh.points[mesh.vertex_points[vertices]])
-            facets[facets] = vertices[corners].all(axis=1)
-        return {0: vertices} | {dimension: facets | vertices if not dimension else facets}
-
-    def locate(self, mesh: Mesh) -> tuple[Space, np.ndarray, np.ndarray, np.ndarray]:
-        """Return the part's space, cells that hold the fixed dofs, and those dofs in the part and in the whole."""
-        space, whole = space_of(mesh, self.element).sub(self.sub)
-        fixed, cells = np.zeros(space.size, bool), np.zeros(mesh.num_cells, bool)
-        for dimension, marked in self._marked(mesh).items():
+            marks = _narrowed(mesh, marks, self.where)
+        fixed = np.zeros(space.size, bool)
+        cells = np.zeros(mesh.num_cells, bool)
+        for kind, marked in marks.items():
+            dimension = kind.dimension(mesh.cell.tdim)
             owners, local = np.nonzero(marked[mesh.topology.entities(dimension)[0]])
             cells[owners] = True
             for f, (field, numbering) in enumerate(zip(space.layout.fields, space.numberings, strict=True)):
-                nodes = numbering.nodes[owners][_closure(field.basis, dimension)[local]]
-                fixed[space.field_dofs(f, nodes[nodes < space.counts[f]])] = True
+                if _is_on_facets(space, f):
+                    nodes = numbering.nodes[owners][field.basis.closure(dimension)[local]]
+                    fixed[space.field_dofs(f, nodes[nodes < space.counts[f]])] = True
         if not mesh.sum_over_ranks(int(fixed.sum())):
-            if mesh.sum_over_ranks(int(cells.sum())) and self.where is None:
-                raise InputError(f"DirichletBC: {self.part} has no dofs on facets; impose the condition weakly")
+            if mesh.sum_over_ranks(int(cells.sum())):
+                raise InputError(
+                    f"DirichletBC: the condition holds on no whole facet, and {self.part} has no dofs on the vertices "
+                    "or edges where it does; name facets, or impose it weakly"
+                )
             if self.tags is None or self.where is not None:
                 warn("DirichletBC: the condition holds nowhere on the mesh, and fixes no dof")
-        return space, np.flatnonzero(cells), np.flatnonzero(fixed).astype(np.int32), whole[fixed]
+        return Location(space, marks, np.flatnonzero(cells), np.flatnonzero(fixed).astype(np.int32), whole_dofs[fixed])
 
     def dofs(self, mesh: Mesh) -> np.ndarray:
         """Return the indices of the dofs that the condition fixes on a mesh."""
-        return np.sort(self.locate(mesh)[3])
+        return np.sort(self.locate(mesh).dofs)

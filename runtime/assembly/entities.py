@@ -13,6 +13,7 @@ from mcfc.codegen.quadrature import follows_user_order, placements
 from mcfc.errors import MeshError
 from mcfc.forms.measures import SYMBOLS
 from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.meshes.tagging import Entity
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +51,9 @@ def facet_sides(mesh: Mesh, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     if crowded.any():
         raise MeshError(
             f"dS needs two cells at a facet, but more meet at one of "
-            f"{mesh.describe_cell(mesh.order[cells[crowded.argmax(), 0]])}"
+            f"{mesh.connectivity.describe_cell(mesh.order[cells[crowded.argmax(), 0]])}"
         )
-    tags, order = mesh.groups["cell"].largest(mesh.num_cells)[cells], mesh.order[cells]
+    tags, order = mesh.tagging.groups[Entity.CELL].largest(mesh.num_cells)[cells], mesh.order[cells]
     swap = np.where(tags[:, 0] == tags[:, 1], order[:, 0] > order[:, 1], tags[:, 0] < tags[:, 1])
     cells[swap], local[swap] = cells[swap, ::-1], local[swap, ::-1]
     return cells, local
@@ -66,7 +67,7 @@ def _placed(mesh: Mesh, integral: IntegralData, cells: np.ndarray, local: np.nda
         return local.astype(np.int8)
     corners = table[local]
     if follows_user_order(mesh.cell, integral.kind, integral.rule):
-        corners = np.take_along_axis(corners, np.argsort(mesh.vertex_order[cells[..., None], corners]), 2)
+        corners = np.take_along_axis(corners, np.argsort(mesh.connectivity.vertex_order[cells[..., None], corners]), 2)
     else:  # the '-' side takes the vertices in the order of the '+' side
         vertices = mesh.topology.vertices[cells[..., None], corners]
         matches = (vertices[:, 0, :, None] == vertices[:, 1, None]).argmax(axis=2)
@@ -76,7 +77,7 @@ def _placed(mesh: Mesh, integral: IntegralData, cells: np.ndarray, local: np.nda
     index[choices @ weights] = np.arange(len(choices))
     found = index[corners @ weights]
     if (found < 0).any():
-        first, second = map(mesh.describe_cell, mesh.order[cells[found.min(axis=1).argmin()]])
+        first, second = map(mesh.connectivity.describe_cell, mesh.order[cells[found.min(axis=1).argmin()]])
         raise MeshError(f"{first} and {second} share the vertices of a facet, but not its edges")
     return found
 
@@ -84,10 +85,10 @@ def _placed(mesh: Mesh, integral: IntegralData, cells: np.ndarray, local: np.nda
 def find_entities(mesh: Mesh, integral: IntegralData) -> Entities:
     kind, dimension = integral.kind, dimension_of(integral.kind, integral.domain)
     everything = np.arange(mesh.topology.entities(dimension)[1], dtype=np.int32)
-    groups = [
-        everything if region.tags is None else mesh.tagged(kind.split("_")[-1], region.tags, SYMBOLS[kind])
-        for region in integral.regions
-    ]
+    entity = Entity(kind.split("_")[-1])
+    for region in integral.regions:
+        mesh.tagging.warn_of_missing(entity, region.tags or (), SYMBOLS[kind])
+    groups = [everything if r.tags is None else mesh.tagging.tagged(entity, r.tags) for r in integral.regions]
     ids = np.concatenate(groups, dtype=np.int32, casting="unsafe")
     regions = np.repeat(np.arange(len(groups), dtype=np.int32), [len(group) for group in groups])
     if kind.endswith("facet"):
@@ -102,4 +103,4 @@ def find_entities(mesh: Mesh, integral: IntegralData) -> Entities:
     entities = Entities(ids, regions, cells, _placed(mesh, integral, cells, local))
     if kind != "cell" or len(groups) > 1:
         entities = entities[np.argsort(cells.max(axis=1), kind="stable")]
-    return entities[mesh.takes_part(kind, entities.ids, entities.cells, bool(integral.arguments))]
+    return entities[mesh.partition.takes_part(kind, entities.ids, entities.cells, bool(integral.arguments))]

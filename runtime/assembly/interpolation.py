@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +22,8 @@ from mcfc.expr.form_arguments import Argument, Coefficient
 from mcfc.expr.literals import Zero
 from mcfc.forms.measures import Rule
 from mcfc.forms.operators import as_expression, is_foreign
-from mcfc.runtime.assembly.destinations import in_vector
-from mcfc.runtime.assembly.jobs import Setup, Work
+from mcfc.runtime.assembly.destinations import Destinations, in_vector, on_facets
+from mcfc.runtime.assembly.jobs import Job, Setup, Work
 from mcfc.runtime.assembly.values import as_values, device_of
 from mcfc.runtime.backends.host import Device
 from mcfc.runtime.backends.selection import get_device
@@ -44,51 +46,86 @@ def _scalars(space: Space, expr: Any) -> list[Expr]:
     return [settle(part, "cell", is_affine(space.mesh.ufl_domain())) for part in Lowering()(expr).values()]
 
 
+class Patch(NamedTuple):
+    """Some cells, by their internal index, on which to interpolate; or None for all."""
+
+    cells: np.ndarray | None = None
+    #: If given, for each cell of the mesh the local facet whose dofs alone count.
+    facets: np.ndarray | None = None
+    #: The dofs, ghosts included, of coefficients that have values of their own here.
+    vectors: Mapping[Any, Any] = MappingProxyType({})
+
+
 class _Field:
     """The interpolation into one field of a space."""
 
-    def __init__(self, whole: Space, number: int, scalars: list[Expr], device: Device, dtype: str, cells: Any) -> None:
-        mesh, field = whole.mesh, whole.layout.fields[number]
+    def __init__(
+        self, whole: Space, number: int, scalars: list[Expr], device: Device, dtype: str, patches: Sequence[Patch]
+    ) -> None:
+        mesh = whole.mesh
+        field = whole.layout.fields[number]
         element = VectorElement(field.basis.element.on(mesh.cell), dim=field.copies)
-        self.space, dual = space_of(mesh, element), Argument(element, 0)
+        self.space = space_of(mesh, element)
+        self.patches = patches
+        dual = Argument(element, 0)
         integrand = total(
             Product(scalars[whole.layout.components.index((number, copy, c))], Component(dual, index))
             for index, (_, copy, c) in zip(components(dual.ufl_shape), self.space.layout.components, strict=True)
         )
         check_size(integrand)
-        integrals = (
-            []
-            if isinstance(integrand, Zero)
-            else [IntegralData("cell", integrand, Rule(0), mesh.ufl_domain(), (dual,))]
-        )
-        self.setup, ghosted = Setup(integrals, [self.space], mesh, device, dtype), self.space.ghosted
+        integrals = [IntegralData("cell", integrand, Rule(0), mesh.ufl_domain(), (dual,))]
+        self.setup = Setup([] if isinstance(integrand, Zero) else integrals, [self.space], mesh, device, dtype)
+        self.jobs = [self._job(patch) for patch in patches]
+        size = self.space.ghosted.size
+        uses = np.zeros(size + 1, np.int64)
+        for patch, job in zip(patches, self.jobs, strict=True):
+            for work, _ in job.terms:
+                uses += np.bincount(self._destinations(patch)(work.entities).ravel() + 1, minlength=size + 1)
+        self.weights = device.share((1 / np.maximum(uses[1:], 1)).astype(dtype))
+        self.sums = device.empty(size, dtype)
+        self.dofs = device.share(np.arange(self.space.size, dtype=np.int32) + whole.starts[number])
 
+    def _destinations(self, patch: Patch) -> Destinations:
+        space = self.space.ghosted
+        return in_vector(space) if patch.facets is None else on_facets(space, patch.facets)
+
+    def _job(self, patch: Patch) -> Job:
         def only(work: Work) -> Work | None:
-            entities = work.entities[slice(None) if cells is None else np.isin(work.entities.ids, cells)]
+            if patch.cells is None:
+                return work
+            entities = work.entities[np.isin(work.entities.ids, patch.cells)]
             return dataclasses.replace(work, entities=entities) if len(entities) else None
 
-        self.job = self.setup.job("interpolate", self.setup.default_schedule, in_vector(ghosted), only=only)
-        nodes = [ghosted.numberings[0].nodes[work.entities.ids].ravel() for work, _ in self.job.terms]
-        uses = np.bincount(np.concatenate([np.zeros(0, np.int32), *nodes]), minlength=ghosted.counts[0])
-        self.weights = device.share(np.repeat(1 / np.maximum(uses, 1), field.copies).astype(dtype))
-        self.sums = device.empty(ghosted.size, dtype)
-        self.dofs = device.share(np.arange(self.space.size, dtype=np.int32) + whole.starts[number])
+        schedule = self.setup.default_schedule
+        if patch.facets is not None:
+            schedule = schedule.replace(strategy="two-pass")
+        return self.setup.job("interpolate", schedule, self._destinations(patch), only=only)
+
+    def run(self, result: Any, values: Any) -> None:
+        device = self.setup.device
+        device.fill(self.sums, 0)
+        for patch, job in zip(self.patches, self.jobs, strict=True):
+            job.run(self.sums, self.setup.binder.bind(values, ready=patch.vectors))
+        device.multiply(self.sums, self.weights, self.sums)
+        device.move(result, self.dofs, self.sums, None)
 
 
 class Interpolator:
     """Interpolates an expression, again and again. Where cells disagree on a dof, it gets their mean."""
 
-    def __init__(self, space: Space, expr: Any, device: Device, dtype: str, cells: Any = None) -> None:
-        self.space, self.device, self.dtype, scalars = space, device, dtype, _scalars(space, expr)
-        self._fields = [_Field(space, n, scalars, device, dtype, cells) for n in range(len(space.layout.fields))]
+    def __init__(
+        self, space: Space, expr: Any, device: Device, dtype: str, patches: Sequence[Patch] = (Patch(),)
+    ) -> None:
+        self.space = space
+        self.device = device
+        self.dtype = dtype
+        scalars = _scalars(space, expr)
+        self._fields = [_Field(space, n, scalars, device, dtype, patches) for n in range(len(space.layout.fields))]
 
     def __call__(self, values: Any) -> Any:
-        device, result = self.device, self.device.empty(self.space.size, self.dtype)
+        result = self.device.empty(self.space.size, self.dtype)
         for field in self._fields:
-            device.fill(field.sums, 0)
-            field.job.run(field.sums, field.setup.binder.bind(values))
-            device.multiply(field.sums, field.weights, field.sums)
-            device.move(result, field.dofs, field.sums, None)
+            field.run(result, values)
         return result
 
 
@@ -101,10 +138,10 @@ def interpolate(
     """
     space, values = space_of(mesh, element), as_values(values)
     given = next((v for v in (value, *values.values()) if isinstance(v, Function)), None)
-    device = get_device(device_of(device, values, value), mesh)
     dtype = as_dtype(dtype or (given.dtype if given else "float64"))
+    device = get_device(device_of(device, values, value), mesh.partition, dtype)
     if isinstance(value, Function) and not value.space.same_as(space):
-        if value.mesh.derived is not mesh.derived:
+        if value.mesh.connectivity is not mesh.connectivity:
             raise InputError("interpolate: the Function is on another mesh; give a callable that uses its at method")
         source = Coefficient(value.element)
         value, values = source, {source: value}

@@ -15,6 +15,7 @@ from mcfc.codegen.schedules import Schedule
 from mcfc.runtime.assembly.batches import Batches
 from mcfc.runtime.assembly.destinations import Destinations
 from mcfc.runtime.assembly.entities import Entities, find_entities
+from mcfc.runtime.assembly.origin import centred, origin_of, uses_position
 from mcfc.runtime.assembly.reference import ReferenceTerm
 from mcfc.runtime.assembly.sparsity import Pattern
 from mcfc.runtime.assembly.terms import KernelTerm
@@ -63,19 +64,35 @@ class Job:
 
 
 class Setup:
+    """`as_written` keeps the integrands as they are, for kernels that the user has made of them."""
+
     def __init__(
-        self, integrals: Sequence[IntegralData], spaces: Sequence[Space], mesh: Mesh, device: Device, dtype: str
+        self,
+        integrals: Sequence[IntegralData],
+        spaces: Sequence[Space],
+        mesh: Mesh,
+        device: Device,
+        dtype: str,
+        as_written: bool = False,
     ) -> None:
         device.require(dtype)
         for integral in integrals:
             check_elements(integral)
-        self.integrals, self.spaces, self.mesh, self.device, self.dtype = tuple(integrals), spaces, mesh, device, dtype
-        self.binder = Binder(integrals, mesh, device, dtype)
+        self.origin = np.zeros(mesh.cell.gdim)
+        if dtype == "float32" and device.kind != "numpy" and not (as_written and any(map(uses_position, integrals))):
+            self.origin = origin_of(mesh)
+            integrals = list(map(centred, integrals))
+        self.integrals = tuple(integrals)
+        self.spaces = spaces
+        self.mesh = mesh
+        self.device = device
+        self.dtype = dtype
+        self.binder = Binder(integrals, mesh, device, dtype, self.origin)
         self.entities = [find_entities(mesh, integral) for integral in integrals]
         self.work = [
             Work(n, integrals[n], entities[chosen], late)
             for n, entities in enumerate(self.entities)
-            for late, chosen in mesh.by_lateness(entities.cells)
+            for late, chosen in mesh.partition.by_lateness(entities.cells)
         ]
         self.work = sorted((work for work in self.work if len(work.entities)), key=lambda work: work.late)
         self._batches: dict[Any, Batches] = {}
@@ -147,7 +164,9 @@ class Setup:
                     if kernels
                     else self.kernel(work.number, schedule, job=name, transpose=transpose, coupling=coupling)
                 )
-                term = KernelTerm(self.mesh, self.device, kernel, self.batches(work, [kernel]), destinations, pattern)
+                term = KernelTerm(
+                    self.mesh, self.origin, self.device, kernel, self.batches(work, [kernel]), destinations, pattern
+                )
             terms.append((work, term))
         return Job(terms)
 

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from mcfc.runtime.assembly.linear import LinearMap
 from mcfc.runtime.assembly.sparsity import Pattern
+from mcfc.runtime.spaces.ghosts import Ghosts, global_dofs
 from mcfc.runtime.spaces.space import Space
 
 
@@ -76,7 +77,7 @@ class DistributedMatrix(Matrix):
 
     @functools.cached_property
     def _ghosts(self) -> list[Any]:
-        return [self.test.mesh.ghosts(space, self.device, self.dtype.name) for space in (self.test, self.trial)]
+        return [Ghosts(space, self.device, self.dtype.name) for space in (self.test, self.trial)]
 
     @functools.cached_property
     def _late_rows(self) -> Any:
@@ -102,7 +103,9 @@ class DistributedMatrix(Matrix):
 
     def to_host(self) -> Any:
         """Return this rank's rows with global column numbers, which have 64 bits if they must."""
-        own, (numbers, count) = super().to_host()[self.test.owned_dofs()], self.trial.global_dofs()
+        own = super().to_host()[self.test.owned_dofs()]
+        numbers = global_dofs(self.trial)
+        count = self.trial.mesh.sum_over_ranks(self.trial.size)
         index = np.int32 if count < 2**31 else np.int64
         result = scipy.sparse.csr_array(
             (own.data, numbers[own.indices].astype(index), own.indptr.astype(index)), (self.shape[0], count)

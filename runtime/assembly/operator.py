@@ -16,6 +16,7 @@ from mcfc.runtime.assembly.linear import LinearMap
 from mcfc.runtime.assembly.terms import KernelTerm
 from mcfc.runtime.assembly.values import Inputs
 from mcfc.runtime.backends.roofline import Cost
+from mcfc.runtime.spaces.ghosts import Ghosts
 
 #: For each kind of storage, what its kernels are named after.
 STORAGES = {"recomputed": "", "quadrature": "factors", "matrices": "matrices"}
@@ -56,7 +57,7 @@ class Plan:
 
             kernel = model if stage == "apply" and not transpose else like(stage, transpose)
             batches = setup.batches(work, [model, like("store", False)])
-            terms.append((work, KernelTerm(setup.mesh, setup.device, kernel, batches, target, part=part)))
+            terms.append((work, KernelTerm(setup.mesh, setup.origin, setup.device, kernel, batches, target, part=part)))
         return Job(terms)
 
     def store(self) -> Job:
@@ -106,7 +107,7 @@ class Operator(LinearMap):
         self._job = plan.product(transpose)
         self._masked = self._ghosts = None
         if setup.mesh.comm is not None:
-            self._ghosts = [setup.mesh.ghosts(space, self.device, setup.dtype) for space in (self.test, self.trial)]
+            self._ghosts = [Ghosts(space, self.device, setup.dtype) for space in (self.test, self.trial)]
 
     @property
     def storage(self) -> str:

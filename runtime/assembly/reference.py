@@ -153,6 +153,7 @@ class ReferenceTerm:
         parameters = np.array([[inputs.constant(p) for p in region.parameters] for region in self.integral.regions])
         points = max(1, _ENTRIES // max(math.prod(self.shape), 16))
         step, total = max(1, points // len(self.points)), 0.0
+        sums = output if output is None or output.dtype == float else np.zeros(output.size)  # to keep their digits
         with Progress("assembling with NumPy", len(self.entities)) as progress, np.errstate(all="ignore"):
             for alike in self.entities.by_placement():
                 for start in range(0, len(alike), step):
@@ -165,6 +166,8 @@ class ReferenceTerm:
                         total += float(tensors.sum())
                     else:
                         index = self.destinations(entities).ravel()
-                        np.add.at(output, index[index >= 0], tensors.ravel()[index >= 0])
+                        np.add.at(sums, index[index >= 0], tensors.ravel()[index >= 0])
                     progress.step(count=len(entities))
+        if sums is not output:
+            output += sums
         return total

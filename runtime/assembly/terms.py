@@ -12,6 +12,7 @@ from mcfc.codegen.pullback import constant_starts
 from mcfc.codegen.quadrature import placements
 from mcfc.runtime.assembly.batches import Batches, Launch
 from mcfc.runtime.assembly.destinations import Destinations
+from mcfc.runtime.assembly.origin import warn_of_distortion
 from mcfc.runtime.assembly.sparsity import Pattern
 from mcfc.runtime.assembly.values import Inputs
 from mcfc.runtime.meshes.mesh import Mesh
@@ -29,6 +30,7 @@ class KernelTerm:
     def __init__(
         self,
         mesh: Mesh,
+        origin: np.ndarray,
         device: Any,
         kernel: Kernel,
         batches: Batches,
@@ -37,6 +39,7 @@ class KernelTerm:
         part: int = 0,
     ) -> None:
         self.mesh, self.device, self.kernel, self.batches = mesh, device, kernel, batches
+        self.origin = origin
         self.pattern, self.part = pattern, part
         self.integral, self.dtype = kernel.request.integral, kernel.request.dtype
         self.coefficients = self.integral.coefficients()
@@ -87,7 +90,7 @@ class KernelTerm:
             assert self.pattern is not None
             return self.pattern.indptr if role == "row_starts" else self._offsets(self.pattern, *given.key)
         cache, key = (
-            (mesh.derived, (role, device, self.dtype))
+            (mesh.derived, (role, device, self.dtype, tuple(self.origin)))
             if role == "coordinates"
             else (self.batches.arrays, (role, given.key))
         )
@@ -98,7 +101,9 @@ class KernelTerm:
     def _on_host(self, role: str, *key: Any) -> np.ndarray:
         mesh, batches, entities = self.mesh, self.batches, self.batches.entities
         if role == "coordinates":
-            return node_coordinates(mesh)
+            if self.dtype == "float32":
+                warn_of_distortion(mesh, self.origin)
+            return (node_coordinates(mesh) - self.origin).ravel()
         if role in ("nodes", "signs"):
             return batches.interleaved(getattr(numbering_of(mesh, key[0]), role), key[1])
         if role == "placement":

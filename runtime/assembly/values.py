@@ -8,16 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from mcfc.algorithms.preprocessing import IntegralData
+from mcfc.algorithms.evaluation import evaluate_scalar
+from mcfc.algorithms.preprocessing import IntegralData, components_in
 from mcfc.algorithms.scalars import Component
 from mcfc.codegen.layout import layout_of
 from mcfc.errors import InputError
+from mcfc.expr.core import Expr
 from mcfc.expr.form_arguments import Coefficient, given_name, is_constant, name_of
+from mcfc.expr.literals import value_of
 from mcfc.forms.operators import as_terminal
 from mcfc.runtime.arrays import kind_of, real_array, to_host
+from mcfc.runtime.assembly.origin import Origin
 from mcfc.runtime.backends.host import Device
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.function import Function, check_function, dofs_of
+from mcfc.runtime.spaces.ghosts import Ghosts
 from mcfc.runtime.spaces.interpolation import is_uniform, sample, uniform_value
 from mcfc.runtime.spaces.space import space_of
 
@@ -28,6 +33,8 @@ class Inputs:
 
     vectors: dict[Any, Any] = field(default_factory=dict)
     constants: dict[Coefficient, np.ndarray] = field(default_factory=dict)
+    #: What the coordinates that kernels get are relative to.
+    origin: np.ndarray = field(default_factory=lambda: np.zeros(3))
     operand: Any = None
     #: A stored operator's data, for each part of its work.
     stashes: dict[int, Any] = field(default_factory=dict)
@@ -38,13 +45,17 @@ class Inputs:
         while self.pending:
             self.pending.pop(0).finish()
 
-    def constant(self, leaf: Any) -> float:
-        """Return a literal, or one component of a constant."""
-        if not isinstance(leaf, Component):
-            return float(leaf.value)
-        layout = layout_of(leaf.terminal.ufl_element())
-        own, copy, _ = layout.components[leaf.flat_index]
-        return self.constants[leaf.terminal][layout.start(own) + copy]
+    def constant(self, value: Expr) -> float:
+        """Return the value of an expression in literals, constants and the origin of the mesh."""
+        if value.ufl_operands:
+            return float(evaluate_scalar(value, self.constant))
+        if isinstance(value, Origin):
+            return float(self.origin[value.axis])
+        if not isinstance(value, Component):
+            return float(value_of(value))
+        layout = layout_of(value.terminal.ufl_element())
+        own, copy, _ = layout.components[value.flat_index]
+        return self.constants[value.terminal][layout.start(own) + copy]
 
 
 def as_values(values: Any) -> dict[Any, Any]:
@@ -75,15 +86,20 @@ class _Name:
 
 
 class Binder:
-    def __init__(self, integrals: Sequence[IntegralData], mesh: Mesh, device: Device, dtype: str) -> None:
-        self.mesh, self.device, self.dtype = mesh, device, dtype
+    def __init__(
+        self, integrals: Sequence[IntegralData], mesh: Mesh, device: Device, dtype: str, origin: np.ndarray
+    ) -> None:
+        self.mesh = mesh
+        self.device = device
+        self.dtype = dtype
+        self.origin = origin
         used = {w for integral in integrals for w in integral.coefficients()}
         used |= {
             leaf.terminal
             for integral in integrals
             for region in integral.regions
-            for leaf in region.parameters
-            if isinstance(leaf, Component)
+            for value in region.parameters
+            for leaf in components_in(value)
         }
         self.coefficients = sorted(used, key=Coefficient.sort_key)
         self.spaces = {
@@ -100,9 +116,8 @@ class Binder:
             check_function(what, value, space_of(self.mesh, element), self.device)
             return value.to_host().astype(float)
         if callable(value):
-            found = sample(
-                what, element, value, self.mesh.points[self.mesh.vertex_points[:: self.mesh.num_vertices // 99 + 1]]
-            )
+            vertices = self.mesh.connectivity.vertex_points
+            found = sample(what, element, value, self.mesh.points[vertices[:: len(vertices) // 99 + 1]])
             if (found != found[:, :1]).any():
                 raise InputError(f"{what}: it is a constant, but its function varies over the mesh")
             flat = found[:, 0] if found.size else np.zeros(len(found))
@@ -115,15 +130,21 @@ class Binder:
         dofs[[layout.start(own) + copy for own, copy, _ in layout.components]] = flat
         return dofs
 
-    def bind(self, values: Any, output: Any = None, copy: bool = False) -> Inputs:
-        """Vectors are copied if `copy` is set, or if they are the `output` as well."""
-        values, inputs, device = as_values(values), Inputs(), self.device
-        missing = [w for w in self.coefficients if lookup(values, w) is None]
+    def bind(
+        self, values: Any, output: Any = None, copy: bool = False, ready: Mapping[Any, Any] | None = None
+    ) -> Inputs:
+        """Vectors are copied if `copy` is set, or if they are the `output` too. `ready` ones are used as they are."""
+        values = as_values(values)
+        ready = ready or {}
+        device = self.device
+        inputs = Inputs(origin=self.origin)
+        wanted = [w for w in self.coefficients if w not in ready]
+        missing = [w for w in wanted if lookup(values, w) is None]
         if missing:
             raise InputError(
                 "no value was given for " + ", ".join(f"{name_of(w)} in {w.ufl_element()}" for w in missing)
             )
-        for w in self.coefficients:
+        for w in wanted:
             what: Any = _Name(w)
             if w in self.spaces:
                 inputs.vectors[w] = dofs_of(what, self.spaces[w], lookup(values, w), device, self.dtype)
@@ -133,9 +154,10 @@ class Binder:
             if self.mesh.comm is not None:
                 kept = {} if copy else self._ghosts
                 if w not in kept:
-                    kept[w] = self.mesh.ghosts(self.spaces[w], device, self.dtype)
+                    kept[w] = Ghosts(self.spaces[w], device, self.dtype)
                 inputs.pending.append(kept[w])
                 inputs.vectors[w] = inputs.pending[-1].start(dofs)
             elif copy or (output is not None and device.same_memory(dofs, output)):
                 inputs.vectors[w] = device.copy(dofs)
+        inputs.vectors.update(ready)
         return inputs

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mcfc.codegen.dialects import DIALECTS
-from mcfc.errors import DeviceError
+from mcfc.errors import DeviceError, UnsupportedError
 from mcfc.runtime.backends.host import Device
 
 #: Called with the number of work-groups, their shape, and the arguments: plain arrays and NumPy scalars.
@@ -31,6 +31,12 @@ class CompiledDevice(Device):
         self._programs: OrderedDict[str, Any] = OrderedDict()
         self._operations: dict[tuple[str, Any], Launcher] = {}
         self._sums: dict[tuple[Any, int], Any] = {}
+
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        raise UnsupportedError(
+            f"of what lives on {self}, only a Function can be pickled or copied; take a copy of a result with to_host, "
+            "and make assemblers and solvers anew"
+        )
 
     def _compile(self, source: str) -> Any:
         raise NotImplementedError
@@ -101,22 +107,33 @@ class CompiledDevice(Device):
             self._operations[name, real] = self.build(self._vector_source(real.__name__), name, scalars)
         self._operations[name, real](groups or self._groups(n), (_GPU_BLOCK if self.is_gpu else 1, 1), typed)
 
+    def _partial_results(self, name: str, dtype: Any, n: int, groups: int, *arguments: Any) -> Any:
+        """Run an operation that leaves two numbers for each work-item, and return those, on the device."""
+        items = groups * (_GPU_BLOCK if self.is_gpu else 1)
+        if (dtype, items) not in self._sums:
+            self._sums[dtype, items] = self.empty(2 * items, dtype)
+        self.run(name, dtype, n, self._sums[dtype, items], *arguments, groups=groups)
+        return self._sums[dtype, items]
+
     def _reduce(self, name: str, like: Any, *arguments: Any) -> tuple[float, float]:
         """Run an operation that leaves two sums for each work-item, and add those in a fixed order."""
-        n, dtype = like.size, like.dtype
-        if not n:
+        if not like.size:
             return 0.0, 0.0
-        groups = self._groups(n)
-        while True:
-            items = groups * (_GPU_BLOCK if self.is_gpu else 1)
-            if (dtype, items) not in self._sums:
-                self._sums[dtype, items] = self.empty(2 * items, dtype)
-            sums = self._sums[dtype, items]
-            self.run(name, dtype, n, sums, *arguments, groups=groups)
-            if not self.is_gpu or groups == 1:
-                first, second = self._read(sums).reshape(-1, 2).sum(axis=0, dtype=float)
-                return float(first), float(second)
-            name, n, arguments, groups = "sum_pairs", items, (sums,), 1
+        groups = self._groups(like.size)
+        sums = self._partial_results(name, like.dtype, like.size, groups, *arguments)
+        if self.is_gpu and groups > 1:
+            sums = self._partial_results("sum_pairs", like.dtype, sums.size // 2, 1, sums)
+        first, second = self._read(sums).reshape(-1, 2).sum(axis=0, dtype=float)
+        return float(first), float(second)
+
+    def largest(self, x: Any, at: range) -> float:
+        if not at:
+            return 0.0
+        groups = self._groups(len(at))
+        found = self._partial_results("largest", x.dtype, len(at), groups, x, at.start, at.step)
+        if self.is_gpu and groups > 1:
+            found = self._partial_results("largest", x.dtype, found.size, 1, found, 0, 1)
+        return float(self._read(found).max())
 
     def fill(self, y: Any, value: float) -> None:
         self.run("fill", y.dtype, y.size, y, float(value))
@@ -130,8 +147,23 @@ class CompiledDevice(Device):
     def multiply(self, y: Any, d: Any, x: Any, b: float = 0) -> None:
         self.run("multiply", y.dtype, y.size, y, d, x, float(b))
 
-    def invert(self, y: Any) -> None:
-        self.run("invert", y.dtype, y.size, y)
+    def invert(self, y: Any, x: Any) -> None:
+        self.run("invert", y.dtype, y.size, y, x)
+
+    def root(self, y: Any, x: Any) -> None:
+        self.run("root", y.dtype, y.size, y, x)
+
+    def keep_larger(self, y: Any, a: float, x: Any) -> None:
+        self.run("keep_larger", y.dtype, y.size, y, float(a), x)
+
+    def replace_zeros(self, y: Any, x: Any) -> None:
+        self.run("replace_zeros", y.dtype, y.size, y, x)
+
+    def drop_small(self, y: Any, w: Any, limit: float) -> None:
+        self.run("drop_small", y.dtype, y.size, y, w, float(limit))
+
+    def scramble(self, y: Any, at: range, mean: float, spread: float, seed: int) -> None:
+        self.run("scramble", y.dtype, len(at), y, at.start, at.step, float(mean), float(spread), seed)
 
     def move(self, y: Any, to: Any, x: Any, source: Any) -> None:
         if to is None and source is None:
@@ -155,11 +187,14 @@ class CompiledDevice(Device):
     def dot(self, x: Any, y: Any) -> float:
         return self._reduce("dot_product", x, x, y)[0]
 
+    def weighted_dot(self, x: Any, y: Any, w: Any) -> float:
+        return self._reduce("weighted_dot", x, x, y, w)[0]
+
     def sign_counts(self, x: Any) -> tuple[float, float]:
         return self._reduce("sign_counts", x, x)
 
-    def cg_update(self, x: Any, r: Any, alpha: float, p: Any, q: Any, d: Any) -> tuple[float, float]:
-        return self._reduce("cg_update", x, x, r, float(alpha), p, q, d)
+    def cg_update(self, x: Any, r: Any, alpha: float, p: Any, q: Any, d: Any, w: Any) -> tuple[float, float]:
+        return self._reduce("cg_update", x, x, r, float(alpha), p, q, d, w)
 
     def product(self, y: Any, starts: Any, columns: Any, values: Any, x: Any, rows: Any = None) -> None:
         n, chosen = (y.size, (starts, 0)) if rows is None else (rows.size, (rows, 1))

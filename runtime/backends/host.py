@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from mcfc.errors import DeviceError
+
 
 class Device:
     """A place for flat arrays. `name` selects it, and `description` says what it is."""
@@ -25,14 +27,21 @@ class Device:
     def __str__(self) -> str:
         return self.name
 
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        return "HOST"
+
     def expect_new_source(self) -> None:
         """Get ready to build a kernel that is about to be generated."""
 
     def synchronize(self) -> None:
         """Wait for all work that was started."""
 
+    def supports(self, dtype: str) -> bool:
+        return True
+
     def require(self, dtype: str) -> None:
-        """Raise unless the device can compute in a precision."""
+        if not self.supports(dtype):
+            raise DeviceError(f"{self!r} has no double precision; use dtype='float32'")
 
     def holds(self, array: Any) -> bool:
         return isinstance(array, np.ndarray)
@@ -89,9 +98,33 @@ class Device:
         """y = d x + b y, entry by entry."""
         y[...] = d * x + b * y if b else d * x
 
-    def invert(self, y: Any) -> None:
-        """Replace each entry by its reciprocal, or by 1 if it is 0."""
-        y[...] = 1 / np.where(y == 0, 1, y)
+    def invert(self, y: Any, x: Any) -> None:
+        """y = 1 / x, or 0 where x is 0."""
+        with np.errstate(over="ignore"):
+            y[...] = 1 / np.where(x == 0, np.inf, x)
+
+    def root(self, y: Any, x: Any) -> None:
+        """y = √|x|."""
+        y[...] = np.sqrt(abs(x))
+
+    def keep_larger(self, y: Any, a: float, x: Any) -> None:
+        """y = max(|y|, |a x|)."""
+        y[...] = np.maximum(abs(y), abs(a * x))
+
+    def replace_zeros(self, y: Any, x: Any) -> None:
+        """y = x where y is 0."""
+        y[...] = np.where(y == 0, x, y)
+
+    def drop_small(self, y: Any, w: Any, limit: float) -> None:
+        """y = 0 where |w y| is at most the limit."""
+        y[abs(y * w) <= limit] = 0
+
+    def scramble(self, y: Any, at: range, mean: float, spread: float, seed: int) -> None:
+        """Fill some entries with numbers in mean ± spread that look random, and depend on index and seed alone."""
+        bits = np.arange(at.start, at.stop, at.step, dtype=np.uint32) + np.uint32(0x9E3779B9 * (seed + 1) % 2**32)
+        bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+        bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+        y[at.start : at.stop : at.step] = mean + spread * ((bits >> 8) / 2**23 - 1)
 
     def move(self, y: Any, to: Any, x: Any, source: Any) -> None:
         """y[to] = x[source]. Indices of None count from 0, as far as the shorter vector goes."""
@@ -105,17 +138,28 @@ class Device:
     def dot(self, x: Any, y: Any) -> float:
         return float(np.einsum("i,i", x, y, dtype=float))
 
+    def weighted_dot(self, x: Any, y: Any, w: Any) -> float:
+        """Return (w x)·(w y)."""
+        return self.dot(w * x, w * y)
+
+    def largest(self, x: Any, at: range) -> float:
+        """Return the largest magnitude among some entries, or NaN if one of them is that."""
+        return float(abs(x[at.start : at.stop : at.step]).max(initial=0))
+
     def sign_counts(self, x: Any) -> tuple[float, float]:
         """Count the positive and the negative entries."""
         return float((x > 0).sum()), float((x < 0).sum())
 
-    def cg_update(self, x: Any, r: Any, alpha: float, p: Any, q: Any, d: Any) -> tuple[float, float]:
-        """x += alpha p, r −= alpha q. Return r·r and r·(d r)."""
+    def cg_update(self, x: Any, r: Any, alpha: float, p: Any, q: Any, d: Any, w: Any) -> tuple[float, float]:
+        """x += alpha p, r −= alpha q. Return (w r)·(w r) and r·(d r)."""
         x += alpha * p
         r -= alpha * q
-        return self.dot(r, r), self.dot(r, d * r)
+        return self.weighted_dot(r, r, w), self.dot(r, d * r)
 
     def product(self, y: Any, starts: Any, columns: Any, values: Any, x: Any, rows: Any = None) -> None:
         """y = A x for a CSR matrix, in all rows or in some."""
-        matrix = scipy.sparse.csr_array((values, columns, starts), (y.size, x.size))
+        matrix = scipy.sparse.csr_array((values.astype(float, copy=False), columns, starts), (y.size, x.size))
         y[slice(None) if rows is None else rows] = (matrix if rows is None else matrix[rows]) @ x
+
+
+HOST = Device()

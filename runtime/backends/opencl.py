@@ -58,9 +58,8 @@ class OpenCLDevice(CompiledDevice):
     def synchronize(self) -> None:
         self.queue.finish()
 
-    def require(self, dtype: str) -> None:
-        if dtype == "float64" and not self.device.double_fp_config:
-            raise DeviceError(f"{self!r} has no double precision; use dtype='float32'")
+    def supports(self, dtype: str) -> bool:
+        return dtype != "float64" or bool(self.device.double_fp_config)
 
     def holds(self, array: Any) -> bool:
         if not isinstance(array, self.cl.array.Array) or array.context != self.queue.context:

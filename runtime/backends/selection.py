@@ -6,13 +6,12 @@ import functools
 import os
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 from mcfc.errors import DeviceError, warn
 from mcfc.runtime.backends import cuda, opencl
-from mcfc.runtime.backends.host import Device
+from mcfc.runtime.backends.host import HOST, Device
 
-HOST = Device()
 KINDS = ("cuda", "opencl", "numpy")
 
 
@@ -31,24 +30,38 @@ def devices() -> list[str]:
     return [device.name for device in sorted(found, key=lambda device: not device.is_gpu)]
 
 
-def _shared(device: Device, mesh: Any) -> Device:
+class Placement(Protocol):
+    """Which of a machine's MPI ranks this is."""
+
+    rank_on_node: int
+    ranks_on_node: int
+
+
+def _shared(device: Device, placement: Placement | None) -> Device:
     """Leave the other ranks of a machine their share of its cores."""
-    device.threads = max(1, min(device.threads, (os.cpu_count() or 1) // getattr(mesh, "ranks_on_node", 1)))
+    ranks = placement.ranks_on_node if placement else 1
+    device.threads = max(1, min(device.threads, (os.cpu_count() or 1) // ranks))
     return device
 
 
-def get_device(device: Any = None, mesh: Any = None) -> Device:
-    """Return a device by name; for None that of MCFC_DEVICE, else the best one.
+def _best_kind(dtype: str) -> str:
+    able = [device for kind in KINDS for device in probe(kind)[0] if device.supports(dtype)]
+    best = min(able, key=lambda device: not device.is_gpu)
+    if best is HOST:
+        warn(f"using NumPy, which is slow: {probe('opencl')[1] or f'no other device has {dtype}'}")
+    return best.kind
+
+
+def get_device(device: Any = None, placement: Placement | None = None, dtype: str = "float64") -> Device:
+    """Return a device by name; for None that of MCFC_DEVICE, else the best one that can compute in `dtype`.
 
     The ranks of a distributed mesh that share a machine take the devices of a kind in turn.
     """
     if isinstance(device, Device):
         return device
-    name = os.environ.get("MCFC_DEVICE", "").strip() if device is None else device
-    if device is None and not name:
-        name = devices()[0].partition(":")[0]
-        if name == "numpy":
-            warn(f"using NumPy, which is slow: {probe('opencl')[1]}")
+    name = device
+    if device is None:
+        name = os.environ.get("MCFC_DEVICE", "").strip() or _best_kind(dtype)
     match = re.fullmatch(r"(cuda|opencl|numpy)(?::(\d+))?", name) if isinstance(name, str) else None
     if not match:
         raise DeviceError(
@@ -58,8 +71,9 @@ def get_device(device: Any = None, mesh: Any = None) -> Device:
     if not found:
         raise DeviceError(f"the device {name!r} is not available: {reason}")
     if match[2] is None:
-        best = [device for device in found if device.is_gpu] or found
-        return _shared(best[getattr(mesh, "rank_on_node", 0) % len(best)], mesh)
+        able = [device for device in found if device.supports(dtype)] or found
+        best = [device for device in able if device.is_gpu] or able
+        return _shared(best[placement.rank_on_node % len(best) if placement else 0], placement)
     if int(match[2]) >= len(found):
         raise DeviceError(f"there is no device {name!r}; here are {', '.join(devices())}")
-    return _shared(found[int(match[2])], mesh)
+    return _shared(found[int(match[2])], placement)

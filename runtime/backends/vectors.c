@@ -1,12 +1,24 @@
 /* The operations of host.py. EACH(i, n) spreads the indices below n over all work-items. */
 
+/* Kahan's summation: `lost` keeps what rounding has dropped from `sum`, so that many terms keep their digits. */
+#define ADD(sum, lost, term) \
+  { \
+    const real corrected = (term) - lost, next = sum + corrected; \
+    lost = next - next == 0 ? (next - sum) - corrected : 0; \
+    sum = next; \
+  }
+
+/* So few terms lose no digit that matters when they are added plainly, which is faster. */
+#define FEW 64
+
+/* `work` adds to a and b. Each work-item leaves its two sums. */
 #define REDUCE(n, work) \
-  real first = 0, second = 0, a = 0, b = 0; \
+  real first = 0, first_lost = 0, second = 0, second_lost = 0, a = 0, b = 0; \
   int taken = 0; \
   EACH(i, n) \
   { \
     work; \
-    if (++taken == 256) { first += a; second += b; a = b = 0; taken = 0; } /* in blocks, for accuracy */ \
+    if (++taken == FEW) { ADD(first, first_lost, a) ADD(second, second_lost, b) a = b = 0; taken = 0; } \
   } \
   sums[2 * ITEM] = first + a; \
   sums[2 * ITEM + 1] = second + b;
@@ -27,7 +39,37 @@ KERNEL multiply(int n, GLOBAL real *y, GLOBAL const real *d, GLOBAL const real *
   else EACH(i, n) y[i] = d[i] * x[i] + b * y[i];
 }
 
-KERNEL invert(int n, GLOBAL real *y) { EACH(i, n) y[i] = y[i] == 0 ? 1 : 1 / y[i]; }
+KERNEL invert(int n, GLOBAL real *y, GLOBAL const real *x) { EACH(i, n) y[i] = x[i] == 0 ? 0 : 1 / x[i]; }
+
+KERNEL root(int n, GLOBAL real *y, GLOBAL const real *x) { EACH(i, n) y[i] = sqrt(fabs(x[i])); }
+
+KERNEL keep_larger(int n, GLOBAL real *y, real a, GLOBAL const real *x)
+{
+  EACH(i, n)
+  {
+    const real own = fabs(y[i]), other = fabs(a * x[i]);
+    y[i] = other > own || other != other ? other : own;
+  }
+}
+
+KERNEL replace_zeros(int n, GLOBAL real *y, GLOBAL const real *x) { EACH(i, n) y[i] = y[i] == 0 ? x[i] : y[i]; }
+
+KERNEL drop_small(int n, GLOBAL real *y, GLOBAL const real *w, real limit)
+{
+  EACH(i, n) y[i] = fabs(y[i] * w[i]) <= limit ? 0 : y[i];
+}
+
+KERNEL scramble(int n, GLOBAL real *y, int start, int stride, real mean, real spread, int seed)
+{
+  EACH(i, n)
+  {
+    const index_t at = start + stride * i;
+    unsigned int bits = (unsigned int)at + 0x9e3779b9u * (unsigned int)(seed + 1);
+    bits = (bits ^ (bits >> 16)) * 0x85ebca6bu;
+    bits = (bits ^ (bits >> 13)) * 0xc2b2ae35u;
+    y[at] = mean + spread * ((real)(int)(bits >> 8) / (1 << 23) - 1);
+  }
+}
 
 KERNEL move(int n, GLOBAL real *y, GLOBAL const int *to, GLOBAL const real *x, GLOBAL const int *source, int has_to,
             int has_source)
@@ -39,12 +81,30 @@ KERNEL total(int n, GLOBAL real *sums, GLOBAL const real *x) { REDUCE(n, a += x[
 
 KERNEL dot_product(int n, GLOBAL real *sums, GLOBAL const real *x, GLOBAL const real *y) { REDUCE(n, a += x[i] * y[i]) }
 
+KERNEL weighted_dot(int n, GLOBAL real *sums, GLOBAL const real *x, GLOBAL const real *y, GLOBAL const real *w)
+{
+  REDUCE(n, a += (x[i] * w[i]) * (y[i] * w[i]))
+}
+
+KERNEL largest(int n, GLOBAL real *sums, GLOBAL const real *x, int start, int stride)
+{
+  real most = 0;
+  EACH(i, n)
+  {
+    const real size = fabs(x[start + stride * i]);
+    most = size > most || size != size ? size : most;
+  }
+  sums[2 * ITEM] = most;
+  sums[2 * ITEM + 1] = 0;
+}
+
 KERNEL sign_counts(int n, GLOBAL real *sums, GLOBAL const real *x) { REDUCE(n, a += x[i] > 0; b += x[i] < 0) }
 
 KERNEL cg_update(int n, GLOBAL real *sums, GLOBAL real *x, GLOBAL real *r, real alpha, GLOBAL const real *p,
-                 GLOBAL const real *q, GLOBAL const real *d)
+                 GLOBAL const real *q, GLOBAL const real *d, GLOBAL const real *w)
 {
-  REDUCE(n, x[i] += alpha * p[i]; const real s = r[i] - alpha * q[i]; r[i] = s; a += s * s; b += s * s * d[i])
+  REDUCE(n, x[i] += alpha * p[i]; const real s = r[i] - alpha * q[i]; r[i] = s;
+         a += (s * w[i]) * (s * w[i]); b += s * (s * d[i]))
 }
 
 KERNEL sum_pairs(int n, GLOBAL real *sums, GLOBAL const real *x) { REDUCE(n, a += x[2 * i]; b += x[2 * i + 1]) }
@@ -55,9 +115,14 @@ KERNEL product(int n, GLOBAL real *y, GLOBAL const int *starts, GLOBAL const int
   EACH(item, n)
   {
     const index_t i = has_rows ? rows[item] : item;
-    real a = 0, b = 0;
     index_t k = starts[i];
     const index_t end = starts[i + 1];
+    real a = 0, b = 0;
+    if (end - k > 16 * FEW) /* the row of a Real dof */
+    {
+      real lost = 0;
+      for (; k < end; ++k) ADD(a, lost, values[k] * x[columns[k]])
+    }
     for (; k + 1 < end; k += 2) { a += values[k] * x[columns[k]]; b += values[k + 1] * x[columns[k + 1]]; }
     y[i] = a + b + (k < end ? values[k] * x[columns[k]] : 0);
   }
@@ -102,8 +167,11 @@ KERNEL collect(int n, GLOBAL real *y, GLOBAL const int *targets, GLOBAL const in
 {
   EACH(i, n)
   {
-    real sum = y[targets[i]];
-    for (int k = starts[i]; k < starts[i + 1]; ++k) sum += x[sources[k]];
+    real sum = y[targets[i]], lost = 0;
+    if (starts[i + 1] - starts[i] <= FEW)
+      for (int k = starts[i]; k < starts[i + 1]; ++k) sum += x[sources[k]];
+    else
+      for (int k = starts[i]; k < starts[i + 1]; ++k) ADD(sum, lost, x[sources[k]])
     y[targets[i]] = sum;
   }
 }

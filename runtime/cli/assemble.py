@@ -54,7 +54,7 @@ def _summary(result: Any) -> str:
 def run(options: argparse.Namespace) -> int:
     file, forms = inputs.chosen_forms(options)
     mesh, values = inputs.chosen_mesh(options.mesh, forms), inputs.chosen_values(file, options.set)
-    device, results, status = get_device(options.device), {}, 0
+    device, results, status = get_device(options.device, dtype=options.dtype), {}, 0
     print(f"device: {device!r}\nmesh: {mesh.num_cells} {mesh.cell} cells")
     for name, form in forms.items():
         start = time.perf_counter()

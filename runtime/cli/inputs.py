@@ -15,9 +15,9 @@ from mcfc.files import UFLFile, load_ufl_file
 from mcfc.forms.form import Form
 from mcfc.forms.operators import as_terminal
 from mcfc.runtime.assembly.values import as_values
-from mcfc.runtime.meshes.boxes import unit_cube, unit_interval, unit_square
+from mcfc.runtime.boxes import unit_cube, unit_interval, unit_square
 from mcfc.runtime.meshes.mesh import Mesh
-from mcfc.runtime.meshes.reading import read_mesh
+from mcfc.runtime.readers.reading import read_mesh
 
 
 def add_file(parser: argparse.ArgumentParser) -> None:

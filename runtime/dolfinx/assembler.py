@@ -66,7 +66,7 @@ class Assembler:
         return self._changes[id(V.dofmap._cpp_object)][1]
 
     def _values(self) -> dict[Any, Any]:
-        if mesh_of(self.form.ufl_domain()).derived is not self.inner.mesh.derived:  # the points have moved
+        if mesh_of(self.form.ufl_domain()).points is not self.inner.mesh.points:  # the points have moved
             self._set_up()
         values = {as_terminal(c): c.value for c in self.form.constants() if hasattr(c, "value")}
         return values | {

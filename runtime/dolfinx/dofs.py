@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
+import basix
 import numpy as np
 import scipy.sparse
 
@@ -32,23 +34,50 @@ class _Functions:
     def tabulate(self, points: np.ndarray) -> np.ndarray:
         if self.element.is_quadrature:
             own = self.element.custom_quadrature()[0]
-            if not np.allclose(own[matching(points, own)], points):
+            if not np.allclose(own[matching(points, own)], points, atol=1e-6):
                 raise UnsupportedError(
                     "quadrature elements from DOLFINx are not supported where the rule is not symmetric"
                 )
             return np.eye(len(own))[matching(points, own), :, None]
         if "Real" in type(self.element).__name__:
             return np.ones((len(points), 1, 1))
-        return self.element.basix_element.tabulate(0, np.ascontiguousarray(points))[0].astype(float)[
+        return _in_float64(self.element.basix_element).tabulate(0, np.ascontiguousarray(points))[0][
             ..., self.components
         ]
+
+
+@functools.lru_cache(maxsize=64)
+def _in_float64(element: Any) -> Any:
+    """Return a Basix element in double precision. T_apply leaves an array of another precision unchanged."""
+    if element.dtype == np.float64:
+        return element
+    if element.family == basix.ElementFamily.custom:
+        return basix.create_custom_element(
+            element.cell_type,
+            tuple(element.value_shape),
+            element.wcoeffs.astype(float),
+            [[points.astype(float) for points in entities] for entities in element.x],
+            [[weights.astype(float) for weights in entities] for entities in element.M],
+            element.interpolation_nderivs,
+            element.map_type,
+            element.sobolev_space,
+            element.discontinuous,
+            element.embedded_subdegree,
+            element.embedded_superdegree,
+            element.polyset_type,
+        )
+    variants = element.lagrange_variant, element.dpc_variant
+    order = list(element.dof_ordering)
+    return basix.create_element(
+        element.family, element.cell_type, element.degree, *variants, element.discontinuous, order
+    )
 
 
 def _local(basis: Basis, element: Any, components: slice, order: tuple[int, ...], info: int) -> np.ndarray:
     """Return our dofs (columns) of their functions (rows), on a cell with our vertex order and their orientation."""
     block = np.ascontiguousarray(seen_from(basis, _Functions(element, components), order).T)  # type: ignore[arg-type]
     if info:
-        element.basix_element.T_apply(block.reshape(-1), block.shape[1], info)
+        _in_float64(element.basix_element).T_apply(block.reshape(-1), block.shape[1], info)
     return np.where(abs(block - block.round()) < 1e-13, block.round(), block)
 
 
@@ -70,7 +99,7 @@ def change_of_basis(V: Any, space: Space) -> Any:
         if leaf.element.needs_dof_transformations:
             V.mesh.topology.create_entity_permutations()
             info[:] = V.mesh.topology.get_cell_permutation_info()[mesh.order]
-        kinds = info * 8**8 + mesh.vertex_order @ 8 ** np.arange(mesh.cell.num_vertices())
+        kinds = info * 8**8 + mesh.connectivity.vertex_order @ 8 ** np.arange(mesh.cell.num_vertices())
         _, examples, kinds = np.unique(kinds, return_index=True, return_inverse=True)
         cells, local = np.divmod(np.unique(numbering.nodes, return_index=True)[1], field.basis.size)
         signs = np.ones(len(cells)) if numbering.signs is None else numbering.signs[cells, local]
@@ -79,7 +108,7 @@ def change_of_basis(V: Any, space: Space) -> Any:
             table = scipy.sparse.vstack(
                 [
                     scipy.sparse.csr_array(
-                        _local(field.basis, base, components, tuple(mesh.vertex_order[c]), int(info[c])).T
+                        _local(field.basis, base, components, tuple(mesh.connectivity.vertex_order[c]), int(info[c])).T
                     )
                     for c in examples
                 ],

@@ -31,7 +31,7 @@ def mesh_of(domain: Any) -> Mesh:
 
         own = translate_domain(domain)
         nodes, theirs = lattice(own.cell.name, own.degree, "basix"), element.basix_element.points
-        if theirs.shape != nodes.shape or not np.allclose(theirs[matching(nodes, theirs)], nodes):
+        if theirs.shape != nodes.shape or not np.allclose(theirs[matching(nodes, theirs)], nodes, atol=1e-6):
             raise UnsupportedError("a geometry whose nodes are not equispaced Lagrange points is not supported")
         table = source.geometry.dofmaps[0] if hasattr(source.geometry, "dofmaps") else source.geometry.dofmap
         mesh = Mesh(points[:, : own.cell.gdim], table[:, matching(nodes, theirs)], own.cell, node_order="basix")

@@ -74,21 +74,31 @@ class Mapping:
     """Cells with the `nodes` (cells, nodes, gdim) of a basis, at reference points. Vectors are rows."""
 
     def __init__(self, basis: Basis, nodes: np.ndarray, points: np.ndarray) -> None:
-        self.points, self.tdim, self.gdim = points, basis.cell.tdim, nodes.shape[2]
-        self._table, self._nodes = tabulated(basis, points), nodes
+        self.points = points
+        self.tdim = basis.cell.tdim
+        self.gdim = nodes.shape[2]
+        self._table = tabulated(basis, points)
+        self._nodes = nodes
+
+    @cached_property
+    def _offsets(self) -> Field:
+        """The points relative to each cell's first node, so that derivatives keep their digits far from the origin."""
+        relative = self._nodes - self._nodes[:, :1]
+        return self._table.map(lambda table: (table[0, :, :, 0] @ relative)[:, :, None])
 
     @cached_property
     def x(self) -> Field:
-        return self._table.map(lambda table: (table[0, :, :, 0] @ self._nodes)[:, :, None])
+        return Field(self.positions()[:, :, None], self._offsets.partial)
 
     def positions(self) -> np.ndarray:
-        """Return x as (cells, points, gdim), for users' eyes.
+        """Return x as (cells, points, gdim).
 
         A coordinate that the nodes of a facet share is exact on that facet, so that a test like x[1] == 1 holds there.
         """
         table = self._table.value[0, :, :, 0]
         halves = np.round(2 * table) / 2
-        table, nearest = np.where(abs(table - halves) < 1e-13, halves, table), table.argmax(axis=1)
+        table = np.where(abs(table - halves) < 1e-13, halves, table)
+        nearest = table.argmax(axis=1)
         result = np.empty((len(self._nodes), len(table), self.gdim))
         for node in np.unique(nearest):
             origin = self._nodes[:, node, None]
@@ -103,7 +113,7 @@ class Mapping:
                 lambda axis: stacked([column.partial(axis) for column in columns]),
             )
 
-        return stacked([self.x.partial(axis) for axis in range(self.tdim)])
+        return stacked([self._offsets.partial(axis) for axis in range(self.tdim)])
 
     @cached_property
     def K(self) -> Field:
@@ -129,8 +139,8 @@ class Mapping:
         return self.K.map(lambda a: reference[None] @ a).normalised()
 
     def cell_normal(self) -> Field:
-        first = self.x.partial(0)
-        return (first.map(_rotated) if self.tdim == 1 else first.times(self.x.partial(1), np.cross)).normalised()
+        first = self._offsets.partial(0)
+        return (first.map(_rotated) if self.tdim == 1 else first.times(self._offsets.partial(1), np.cross)).normalised()
 
     def _apply(self, mapping: str, matrix: Field, values: Field) -> Field:
         if not mapping.startswith("double"):

@@ -28,12 +28,12 @@ def _measure(mesh: Mesh, cells: np.ndarray, entity: tuple[int, ...], dimension: 
 
 
 def _lengths(mesh: Mesh, cells: np.ndarray, pairs: list[tuple[int, ...]]) -> np.ndarray:
-    nodes = mesh.nodes[cells]
+    nodes = mesh.connectivity.nodes[cells]
     return np.array([np.linalg.norm(mesh.points[nodes[:, a]] - mesh.points[nodes[:, b]], axis=1) for a, b in pairs])
 
 
 def _circumradius(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
-    corners = mesh.points[mesh.nodes[cells, : mesh.cell.tdim + 1]]
+    corners = mesh.points[mesh.connectivity.nodes[cells, : mesh.cell.tdim + 1]]
     edges = corners[:, 1:] - corners[:, :1]
     gram = edges @ edges.swapaxes(1, 2)
     half = np.diagonal(gram, 0, 1, 2) / 2
@@ -44,7 +44,7 @@ def quantity(mesh: Mesh, name: str, cells: np.ndarray, facet: tuple[int, ...] = 
     """Return a quantity by its class's name, for cells or for their facet with some local vertices."""
     cell, corners = mesh.cell, range(mesh.cell.num_vertices())
     if name == "orientation":  # of the sorted cell, relative to the user's
-        order = mesh.vertex_order[cells]
+        order = mesh.connectivity.vertex_order[cells]
         return (-1.0) ** np.sum([order[:, a] > order[:, b] for a, b in itertools.combinations(corners, 2)], axis=0)
     if name == "CellVolume":
         return _measure(mesh, cells, tuple(corners), cell.tdim)

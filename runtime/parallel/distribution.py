@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from mcfc.cells import Cell
 from mcfc.errors import InputError, MCFCError
-from mcfc.runtime.meshes.boxes import box_arrays, lattice_indices, pattern
+from mcfc.runtime.meshes.lattices import box_arrays, lattice_indices, pattern
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
+from mcfc.runtime.meshes.tagging import Entity
 from mcfc.runtime.meshes.tags import integers
-from mcfc.runtime.parallel.mesh import DistributedMesh, needed_cells
+from mcfc.runtime.parallel.partition import RankPartition, needed_cells
+from mcfc.runtime.spaces.numbering import numbering_of
 
 
 def _require_comm(comm: Any) -> None:
@@ -48,22 +51,40 @@ def _compacted(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.nd
     return points[used], new[cells], new
 
 
-def _piece(mesh: Mesh, owners: np.ndarray, rank: int) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """Return the arguments of one rank's mesh."""
-    topology, dimension = mesh.topology, mesh.cell.tdim - 1
-    held = needed_cells(mesh.cells[:, : mesh.cell.num_vertices()], owners, rank, topology.local(dimension).shape[1])[1]
-    points, cells, new = _compacted(mesh.points, mesh.cells[held])
-    local = np.cumsum(held) - 1
-    tags = {"cell_tags": {tag: local[group[held[group]]] for tag, group in mesh.cell_tags.items()}}
-    for kind, d in (("facet", dimension), ("vertex", 0)):
-        if mesh.groups[kind]:
-            present = np.zeros(topology.entities(d)[1], bool)
-            present[topology.entities(d)[0][held[mesh.order]]] = True
-            given = getattr(mesh, f"{kind}_tags")
-            tags[f"{kind}_tags"] = {
-                tag: new[given[tag][present[numbers]]] for tag, numbers in mesh.groups[kind].items()
-            }
-    return (np.flatnonzero(held), owners[held], points, cells, mesh.cell), tags
+class _Piece(NamedTuple):
+    """One rank's cells, with their global indices and their owners, and the other arguments of its mesh."""
+
+    cell_ids: np.ndarray
+    owners: np.ndarray
+    points: np.ndarray
+    cells: np.ndarray
+    cell: Cell
+    options: dict[str, Any]
+
+    def mesh(self, comm: Any) -> Mesh:
+        partition = functools.partial(RankPartition, comm, self.cell_ids, self.owners)
+        mesh = Mesh(self.points, self.cells, self.cell, node_order="basix", _partition=partition, **self.options)
+        numbering_of(mesh, mesh.connectivity.basis)  # now, while all ranks are here: one with no cells would never ask
+        return mesh
+
+
+def _piece(mesh: Mesh, owners: np.ndarray, rank: int) -> _Piece:
+    topology = mesh.topology
+    facet_size = topology.local(mesh.cell.tdim - 1).shape[1]
+    held = needed_cells(mesh.cells[:, : mesh.cell.num_vertices()], owners, rank, facet_size).held
+    points, cells, new_points = _compacted(mesh.points, mesh.cells[held])
+    new_cells = np.cumsum(held) - 1
+    options: dict[str, Any] = {"_loose_node_sets": mesh.tagging.loose_node_sets}
+    options["cell_tags"] = {tag: new_cells[group[held[group]]] for tag, group in mesh.cell_tags.items()}
+    for kind in (Entity.FACET, Entity.EDGE, Entity.VERTEX):
+        if mesh.tagging.groups[kind]:
+            entities, count = topology.entities(kind.dimension(mesh.cell.tdim))
+            present = np.zeros(count, bool)
+            present[entities[held[mesh.order]]] = True
+            given = mesh.tagging.given[kind]
+            groups = mesh.tagging.groups[kind].items()
+            options[kind.argument] = {tag: new_points[given[tag][present[numbers]]] for tag, numbers in groups}
+    return _Piece(np.flatnonzero(held), owners[held], points, cells, mesh.cell, options)
 
 
 def distribute(mesh: Mesh | None, comm: Any, *, owners: Any = None) -> Mesh:
@@ -84,7 +105,7 @@ def distribute(mesh: Mesh | None, comm: Any, *, owners: Any = None) -> Mesh:
     piece = comm.scatter(pieces)
     if isinstance(piece, MCFCError):
         raise piece
-    return DistributedMesh(comm, *piece[0], **piece[1])
+    return piece.mesh(comm)
 
 
 def _blocks(counts: Sequence[int], ranks: int) -> list[int]:
@@ -111,7 +132,7 @@ def distributed_box(counts: Sequence[int], cell: Cell, comm: Any) -> Mesh:
         [np.searchsorted(cut, axis, "right") - 1 for cut, axis in zip(cuts, boxes.T, strict=True)], blocks, order="F"
     )
     owners = np.repeat(ranks.astype(np.int32), per_box)
-    held = needed_cells(cells, owners, comm.rank, Cell(cell.facet_cellname()).num_vertices())[1]
+    held = needed_cells(cells, owners, comm.rank, Cell(cell.facet_cellname()).num_vertices()).held
     ids = (per_box * np.ravel_multi_index(boxes.T, counts, order="F")[:, None] + np.arange(per_box)).ravel()[held]
     points, cells, _ = _compacted(points, cells[held])
-    return DistributedMesh(comm, ids, owners[held], points, cells, cell)
+    return _Piece(ids, owners[held], points, cells, cell, {}).mesh(comm)

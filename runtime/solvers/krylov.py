@@ -1,107 +1,118 @@
-"""Conjugate gradients and GMRES. Vectors stay on the device, and only sums come back."""
+"""Conjugate gradients and GMRES. Vectors stay on the device, and only sums come back.
+
+Each method solves A e = r from e = 0, overwrites r, and yields after each iteration by how much the weighted norm
+‖w r‖ has fallen. It returns when that is down to `reduction`, or when it needs a new start from the true residual.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcfc.runtime.assembly.constraints import Constraints
-from mcfc.runtime.assembly.linear import LinearMap
+from mcfc.runtime.solvers.system import Breakdown, System
 
+#: The vectors that GMRES keeps. More cost more memory and orthogonalisation than they save in iterations.
 _RESTART = 60
 
 
-class Breakdown(Exception):
-    """A method cannot go on with this system."""
+def cg(system: System, e: Any, r: Any, weights: Any, reduction: float) -> Iterator[float]:
+    device = system.device
+    p = system.vector("p")
+    q = system.vector("q")
+    # The sums below have the units of an energy, which can lie outside the range of float32. So both it and the
+    # weighted norm are made about 1 at the start.
+    device.root(q, system.scaling)
+    unit = system.norm(r, q)
+    device.combine(r, 1 / unit, r, 0)
+    w = system.vector("unit weights")
+    device.combine(w, unit, weights, 0)
+    device.combine(w, 1 / system.norm(r, w), w, 0)
 
-
-class System:
-    """A matrix on the free dofs, for vectors that are zero at the fixed ones, with its preconditioner."""
-
-    def __init__(self, constraints: Constraints, dtype: str) -> None:
-        self.constraints, self.dtype = constraints, dtype
-        self.space, self.device, self.sum = constraints.space, constraints.device, constraints.space.mesh.sum_over_ranks
-        self.matrix: LinearMap
-        #: The reciprocal of the diagonal, unless there is a `preconditioner`, which writes into its second argument.
-        self.scaling: Any = None
-        self.preconditioner: Callable[[Any, Any], None] | None = None
-        self._vectors: dict[Any, Any] = {}
-
-    def vector(self, name: Any) -> Any:
-        """Return a workspace that is kept from solve to solve."""
-        if name not in self._vectors:
-            self._vectors[name] = self.device.zeros(self.space.size, self.dtype)
-        return self._vectors[name]
-
-    def apply(self, x: Any, y: Any) -> Any:
-        return self.constraints.fill(self.matrix.apply(x, y), 0)
-
-    def dot(self, x: Any, y: Any) -> float:
-        return self.sum(self.device.dot(x, y))
-
-    def norm(self, x: Any) -> float:
-        return math.sqrt(self.dot(x, x))
-
-    def residual(self, b: Any, x: Any, r: Any) -> float:
-        """Set r = b − A x on the free dofs, and return its norm."""
-        self.device.combine(self.matrix.apply(x, r), 1, b, -1)
-        return self.norm(self.constraints.fill(r, 0))
-
-    def precondition(self, r: Any, z: Any) -> Any:
-        if self.preconditioner is None:
-            self.device.multiply(z, self.scaling, r)
-        else:
-            self.preconditioner(r, z)
-        return z
-
-
-def cg(system: System, x: Any, r: Any, tolerance: float) -> Iterator[float]:
-    """Improve x, whose residual is r, and yield the residual norm of each iteration. r is overwritten."""
-    device, (p, q) = system.device, map(system.vector, "pq")
-    rz = system.dot(r, system.precondition(r, p))
+    device.fill(e, 0)
+    energy = system.dot(r, system.precondition(r, p))
+    # Where some rows hold nearly all of the energy, it can be spent before the weighted norm has fallen.
+    spent = abs(energy) * system.precision.eps**3
     while True:
         curvature = system.dot(p, system.apply(p, q))
-        if not curvature * rz > 0:
+        if not curvature * energy > 0:
             raise Breakdown("the matrix is not definite")
-        rr, following = system.sum(np.array(device.cg_update(x, r, rz / curvature, p, q, system.scaling)))
-        yield math.sqrt(rr)
-        if math.sqrt(rr) <= tolerance:
-            return
-        if system.preconditioner is None:
-            device.multiply(p, system.scaling, r, following / rz)
-        else:
-            following = system.dot(r, system.precondition(r, q))
-            device.combine(p, 1, q, following / rz)
-        rz = following
-
-
-def gmres(system: System, x: Any, r: Any, tolerance: float) -> Iterator[float]:
-    """One cycle, preconditioned from the right, so that the norms are those of the true residual."""
-    device, z = system.device, system.vector("p")
-    basis, upper, rotations, g = [r], np.zeros((_RESTART + 1, _RESTART)), list[Any](), [system.norm(r)]
-    device.combine(r, 1 / g[0], r, 0)
-    for k in range(_RESTART):
-        w, h = system.apply(system.precondition(basis[k], z), system.vector(k)), upper[:, k]
-        for n, v in enumerate(basis):
-            h[n] = system.dot(v, w)
-            device.combine(w, -h[n], v, 1)
-        length = system.norm(w)
-        for n, (c, s) in enumerate(rotations):
-            h[n], h[n + 1] = c * h[n] + s * h[n + 1], c * h[n + 1] - s * h[n]
-        pivot = math.hypot(h[k], length)
-        if not pivot > 10 * np.finfo(system.dtype).eps * abs(h).max():
-            raise Breakdown("the matrix is singular")
-        rotations.append((h[k] / pivot, length / pivot))
-        h[k], g[k:] = pivot, [rotations[k][0] * g[k], -rotations[k][1] * g[k]]
-        yield abs(g[-1])
-        if abs(g[-1]) <= tolerance:
+        sums = device.cg_update(e, r, energy / curvature, p, q, system.scaling, w)
+        square, next_energy = system.sum(np.array(sums))
+        yield math.sqrt(square)
+        if math.sqrt(square) <= reduction:
             break
-        device.combine(w, 1 / length, w, 0)
-        basis.append(w)
-    count, total = len(rotations), system.vector("q")
-    for n, weight in enumerate(np.linalg.solve(upper[:count, :count], g[:count])):
-        device.combine(total, weight, basis[n], float(n > 0))
-    device.combine(x, 1, system.precondition(total, z), 1)
+        if system.preconditioner is None:
+            device.multiply(p, system.scaling, r, next_energy / energy)
+        else:
+            next_energy = system.dot(r, system.precondition(r, q))
+            device.combine(p, 1, q, next_energy / energy)
+        energy = next_energy
+        if abs(energy) <= spent:
+            break
+    device.combine(e, unit, e, 0)
+
+
+class _Rotation(NamedTuple):
+    cos: float
+    sin: float
+
+    def apply(self, vector: np.ndarray, n: int) -> None:
+        """Turn the entries n and n + 1."""
+        upper = self.cos * vector[n] + self.sin * vector[n + 1]
+        vector[n + 1] = self.cos * vector[n + 1] - self.sin * vector[n]
+        vector[n] = upper
+
+
+def gmres(system: System, e: Any, r: Any, weights: Any, reduction: float) -> Iterator[float]:
+    """One cycle. It is preconditioned from the right, and orthogonal in the weighted product, so it minimises ‖w r‖."""
+    device = system.device
+
+    def dot(x: Any, y: Any) -> float:
+        return system.sum(device.weighted_dot(x, y, weights))
+
+    unit = system.norm(r, weights)
+    device.combine(r, 1 / unit, r, 0)
+    basis = [r]
+    rotations: list[_Rotation] = []
+    # The least-squares problem of the cycle, which the rotations keep triangular.
+    triangle = np.zeros((_RESTART + 1, _RESTART))
+    right_side = np.zeros(_RESTART + 1)
+    right_side[0] = 1
+    for k in range(_RESTART):
+        new = system.apply(system.precondition(basis[k], system.vector("p")), system.vector(k))
+        column = triangle[:, k]
+        for n, old in enumerate(basis):
+            column[n] = dot(old, new)
+            device.combine(new, -column[n], old, 1)
+        length = math.sqrt(dot(new, new))
+        column[k + 1] = length
+        for n, rotation in enumerate(rotations):
+            rotation.apply(column, n)
+        pivot = math.hypot(column[k], length)
+        if not pivot > 10 * system.precision.eps * abs(column).max():
+            if k == 0:
+                raise Breakdown("the matrix is singular")
+            break  # the basis holds all that it can
+        rotations.append(_Rotation(column[k] / pivot, length / pivot))
+        rotations[k].apply(column, k)
+        rotations[k].apply(right_side, k)
+        yield abs(right_side[k + 1])
+        if abs(right_side[k + 1]) <= reduction:
+            break
+        device.combine(new, 1 / length, new, 0)
+        basis.append(new)
+    count = len(rotations)
+    combination = system.vector("q")
+    device.fill(combination, 0)
+    for vector, factor in zip(basis, np.linalg.solve(triangle[:count, :count], right_side[:count]), strict=False):
+        device.combine(combination, factor, vector, 1)
+    device.combine(e, unit, system.precondition(combination, e), 0)
+
+
+def factors(system: System, e: Any, r: Any, weights: Any, reduction: float) -> Iterator[float]:
+    """Apply a preconditioner that is the inverse, once."""
+    system.precondition(r, e)
+    yield 0.0

@@ -1,12 +1,10 @@
-"""Choosing a method for a linear system, and making sure that it has worked."""
+"""Choosing a method for a linear system, and another when that fails."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any
+from enum import StrEnum
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,146 +12,192 @@ from mcfc.errors import ConvergenceError, InputError, warn
 from mcfc.runtime.assembly.constraints import Constraints
 from mcfc.runtime.assembly.linear import LinearMap
 from mcfc.runtime.progress import Progress, log
-from mcfc.runtime.solvers.host import Direct, Multigrid
-from mcfc.runtime.solvers.krylov import Breakdown, System, cg, gmres
+from mcfc.runtime.solvers import krylov
+from mcfc.runtime.solvers.amg import Multigrid
+from mcfc.runtime.solvers.direct import SHIFT, Direct
+from mcfc.runtime.solvers.refinement import OutOfIterations, Refinement, TooSensitive
+from mcfc.runtime.solvers.scales import Scales, excess_contrast
+from mcfc.runtime.solvers.stopping import Stop
+from mcfc.runtime.solvers.system import Breakdown, System
 
-METHODS, PRECONDITIONERS = ("auto", "cg", "gmres", "direct"), ("jacobi", "amg", "none")
-#: Dofs up to which "auto" uses LU factors, by the dimension of the cells.
+
+class Method(StrEnum):
+    AUTO = "auto"
+    CG = "cg"
+    GMRES = "gmres"
+    DIRECT = "direct"
+
+
+class Preconditioning(StrEnum):
+    JACOBI = "jacobi"
+    AMG = "amg"
+    NONE = "none"
+
+
+_ROUNDS = {Method.CG: krylov.cg, Method.GMRES: krylov.gmres, Method.DIRECT: krylov.factors}
+#: Dofs up to which LU factors fit in a few gigabytes, by the dimension of the cells.
 _DIRECT_DOFS = {1: 10**7, 2: 2 * 10**6, 3: 2 * 10**5}
-#: The default tolerance, and the residual that is accepted in its place when rounding stops all progress.
-_TOLERANCES = {"float64": (1e-10, 1e-6), "float32": (1e-6, 1e-3)}
+#: After so many iterations of GMRES, LU factors are the quicker way where they fit.
+_GMRES_PATIENCE = 1000
+_MOST_ITERATIONS = 20_000
+
+_Choice = TypeVar("_Choice", bound=StrEnum)
 
 
-@dataclass(frozen=True)
-class Stop:
-    """When an iteration is done. None stands for a default."""
-
-    rtol: float | None = None
-    atol: float = 0.0
-    max_iterations: int | None = None
-
-    def __post_init__(self) -> None:
-        if not all(isinstance(x, Real) and float(x) >= 0 for x in (self.rtol or 0, self.atol)):
-            raise InputError(f"tolerances are numbers from 0, not {self.rtol!r} and {self.atol!r}")
-        if self.max_iterations is not None and not (
-            isinstance(self.max_iterations, Integral) and self.max_iterations > 0
-        ):
-            raise InputError(f"max_iterations is a positive integer, not {self.max_iterations!r}")
+def _choice(kind: type[_Choice], name: str, value: Any) -> _Choice:
+    if not isinstance(value, str) or value not in list(kind):
+        raise InputError(f"the {name} is one of {', '.join(kind)}, not {value!r}")
+    return kind(value)
 
 
 class LinearSolver:
     def __init__(
         self, constraints: Constraints, dtype: str, method: str, preconditioner: str, matrix_free: bool
     ) -> None:
-        for name, value, allowed in (("method", method, METHODS), ("preconditioner", preconditioner, PRECONDITIONERS)):
-            if value not in allowed:
-                raise InputError(f"the {name} is one of {', '.join(allowed)}, not {value!r}")
-        if matrix_free and (method == "direct" or preconditioner == "amg"):
+        self.asked = _choice(Method, "method", method)
+        self.method = self.asked
+        self.preconditioning = _choice(Preconditioning, "preconditioner", preconditioner)
+        needs_entries = self.asked == Method.DIRECT or self.preconditioning == Preconditioning.AMG
+        if matrix_free and needs_entries:
             raise InputError("the direct solver and multigrid need a matrix, and cannot be matrix-free")
-        self.system, self.preconditioner = System(constraints, dtype), preconditioner
-        self.asked = self.method = method
-        self.size = self.system.sum(constraints.space.size)
-        self._can_factorise = (
-            method == "auto" and not matrix_free and self.size <= _DIRECT_DOFS[constraints.space.mesh.cell.tdim]
-        )
-        self.may_need_entries = self._can_factorise or method == "direct" or preconditioner == "amg"
-        self._probes: list[Any] = []
+        self.system = System(constraints, dtype)
+        self.scales = Scales(self.system, "linear")
+        fits = self.system.size <= _DIRECT_DOFS[constraints.space.mesh.cell.tdim]
+        self._can_factorise = self.asked == Method.AUTO and not matrix_free and fits
+        self.may_need_entries = needs_entries or self._can_factorise
         self.history: list[float] = []
-
-    def _is_symmetric(self) -> bool:
-        system, random = self.system, np.random.default_rng(self.system.space.size)
-        self._probes = self._probes or [
-            system.constraints.fill(system.device.to_device(random.standard_normal(system.space.size), system.dtype), 0)
-            for _ in range(2)
-        ]
-        (x, y), q = self._probes, system.vector("q")
-        there, scale = system.dot(y, system.apply(x, q)), system.norm(q)
-        return abs(there - system.dot(x, system.apply(y, q))) <= 1e3 * np.finfo(system.dtype).eps * scale
-
-    def _factorise(self) -> None:
-        direct = self.system.preconditioner = Direct(self.system)
-        self.method, self._singular = "direct", direct.singular
+        self._is_prepared = False
+        self._is_singular = False
+        self._lacks_diagonal = False
 
     def set_matrix(self, matrix: LinearMap) -> None:
-        system, device, self._singular = self.system, self.system.device, False
-        system.matrix, system.preconditioner = matrix, None
-        system.scaling = diagonal = system.constraints.fill(matrix.diagonal(), 0)
-        if not math.isfinite(system.sum(device.total(diagonal))):
-            raise ConvergenceError("the matrix has entries that are not finite; check the values of the coefficients")
-        if self.asked == "auto" and self.method != "direct":
-            signs = system.sum(np.array([*device.sign_counts(diagonal), len(system.constraints.dofs)]))
-            definite = max(signs[:2]) >= (self.size - signs[2]) * (1 - 10 * np.finfo(system.dtype).eps)
-            self.method = (
-                "direct"
-                if not definite and self._can_factorise
-                else "cg"
-                if definite and self._is_symmetric()
-                else "gmres"
-            )
-        if self.preconditioner == "none":
-            device.fill(diagonal, 1)
-        device.invert(diagonal)
-        if self.method == "direct":
+        """Take a new matrix. What is dear to derive from it waits for the next solve."""
+        self._is_prepared = False
+        self.scales.forget_matrix()
+        self.system.set_matrix(matrix)
+
+    def _is_symmetric(self) -> bool:
+        """Compare y·A x with x·A y for random vectors, scaled so that all rows count alike."""
+        system = self.system
+        roots = system.vector("r")
+        system.device.root(roots, system.inverse_diagonal)
+        x = system.vector("p")
+        y = system.vector("correction")
+        for seed, vector in enumerate((x, y)):
+            system.probe(vector, np.ones(len(system.components)), seed)
+            system.device.multiply(vector, roots, vector)
+        product = system.apply(x, system.vector("q"))
+        size = system.norm(product, roots)
+        there = system.dot(y, product)
+        back = system.dot(x, system.apply(y, product))
+        return abs(there - back) <= 1e3 * system.precision.eps * size
+
+    def _prepare(self) -> None:
+        system = self.system
+        own_counts = [*system.device.sign_counts(system.diagonal), len(system.constraints.dofs)]
+        positive, negative, fixed = system.sum(np.array(own_counts))
+        # The counts are sums in the working precision.
+        free = (system.size - fixed) * (1 - 10 * system.precision.eps)
+        self._lacks_diagonal = positive + negative < free
+        if self.asked == Method.AUTO and self.method != Method.DIRECT:
+            self.method = self._method_for(has_one_sign=max(positive, negative) >= free)
+        self._is_singular = False
+        if self.method == Method.DIRECT:
             self._factorise()
-        elif self.preconditioner == "amg":
-            system.preconditioner = Multigrid(system, self.method == "cg")
+        elif self.preconditioning == Preconditioning.AMG:
+            system.preconditioner = Multigrid(system, self.method == Method.CG)
+        if self.preconditioning == Preconditioning.NONE:
+            # Any constant gives the same iterates. This one keeps their sums in range.
+            system.device.fill(system.scaling, 1 / (system.largest(system.diagonal) or 1))
+        else:
+            system.copy(system.scaling, system.inverse_diagonal)
+        self._is_prepared = True
 
-    def _round(self, x: Any, r: Any, tolerance: float) -> Iterator[float]:
-        if self.method != "direct":
-            return (cg if self.method == "cg" else gmres)(self.system, x, r, tolerance)
-        self.system.device.combine(x, 1, self.system.precondition(r, self.system.vector("p")), 1)
-        return iter([math.inf])
+    def _method_for(self, has_one_sign: bool) -> Method:
+        if has_one_sign:
+            return Method.CG if self._is_symmetric() else Method.GMRES
+        return Method.DIRECT if self._can_factorise else Method.GMRES
 
-    def _iterate(self, b: Any, x: Any, tolerance: float, floor: float, most: int) -> None:
-        """Run the method again and again on the true residual, which alone decides."""
-        system, r = self.system, self.system.vector("r")
-        self.history = history = [system.residual(b, x, r)]
+    def _factorise(self) -> None:
+        direct = Direct(self.system)
+        self.system.preconditioner = direct
+        self.method = Method.DIRECT
+        self._is_singular = direct.singular
+
+    def _scale_rows_without_diagonal(self, x: Any, load: Any) -> None:
+        """Give such rows, as of a pressure, the scaling that a diagonal entry of the right units would."""
+        system = self.system
+        self.scales.update(x, load)
+        sizes = [self.scales.telling_size(n) for n in range(len(system.components))]
+        stand_in = system.vector("p")
+        for dofs, size in zip(system.components, sizes, strict=True):
+            system.device.scramble(stand_in, dofs, size, 0, 0)
+        system.device.multiply(stand_in, self.scales.weights, stand_in)
+        system.device.replace_zeros(system.scaling, stand_in)
+
+    def _attempt(self, b: Any, x: Any, load: Any, stop: Stop) -> None:
+        system = self.system
+        self.scales.forget_solution()
+        if self._lacks_diagonal and system.preconditioner is None:
+            self._scale_rows_without_diagonal(x, load)
+        most = min(10 * system.size + 100, _MOST_ITERATIONS)
+        if self.method == Method.GMRES and self._can_factorise:
+            most = _GMRES_PATIENCE
+        damping = max(1, SHIFT / system.precision.eps) if self._is_singular else 1
+        refinement = Refinement(self.scales, _ROUNDS[self.method], b, load, stop, damping)
+        self.history = refinement.history
         with Progress(self.method) as progress:
-            while not history[-1] <= tolerance:
-                before = history[-1]
-                for norm in self._round(x, r, tolerance):
-                    history.append(norm)
-                    progress.step(f"residual {norm:.2e}")
-                    if len(history) > most + 1 or (len(history) > most and tolerance < norm < math.inf):
-                        raise Breakdown(f"it has not converged in {most} iterations")
-                claimed, history[-1] = history[-1] <= tolerance or self.method == "direct", system.residual(b, x, r)
-                if not history[-1] < before * (0.5 if claimed else 0.999) and not history[-1] <= tolerance:
-                    if history[-1] <= floor:
-                        return
-                    raise Breakdown("the residual has stopped falling")
+            refinement.run(x, stop.max_iterations or most, progress)
 
-    def solve(self, b: Any, x: Any, stop: Stop, reference: float) -> None:
-        """Change the free dofs of x until the residual is below rtol × reference."""
-        system, (rtol, floor) = self.system, _TOLERANCES[self.system.dtype]
-        if not math.isfinite(reference):
+    def _failure(self, reason: Breakdown) -> ConvergenceError:
+        message = f"{self.method} did not reach the tolerance: {reason}"
+        system = self.system
+        if excess_contrast(system) * system.precision.eps > system.precision.linear_rtol:
+            message += (
+                f"; the rows of one field differ in size by {system.contrast:.0e}, which is too much for "
+                f"{system.dtype} if a stiff part is held only by a soft one"
+            )
+        if self._is_singular or not isinstance(reason, OutOfIterations):
+            message += "; is the problem singular, as without boundary conditions?"
+        return ConvergenceError(message, self.history)
+
+    def _try_another_method(self, reason: Breakdown, stop: Stop) -> bool:
+        if self.asked != Method.AUTO or stop.max_iterations is not None or isinstance(reason, TooSensitive):
+            return False
+        if self.method == Method.DIRECT or (self.method == Method.GMRES and not self._can_factorise):
+            return False
+        log.info("%s failed, as %s; trying another method", self.method, reason)
+        if self._can_factorise:
+            self._factorise()
+        else:
+            self.method = Method.GMRES
+        return True
+
+    def solve(self, b: Any, x: Any, stop: Stop) -> None:
+        """Change the free dofs of x, which are the initial guess, until A x = b there."""
+        system = self.system
+        self.history = []
+        if not self._is_prepared:
+            self._prepare()
+        start = system.vector("start")
+        system.device.fill(start, 0)
+        system.constraints.copy(start, x)
+        load = system.residual(b, start, system.vector("load"))
+        load_size = system.largest(load)
+        if not math.isfinite(load_size):
             raise ConvergenceError("the system has entries that are not finite; check the values of the coefficients")
-        if not reference:
-            system.device.combine(system.vector("p"), 1, x, 0)
-            system.device.fill(x, 0)
-            return system.constraints.copy(x, system.vector("p"))
-        tolerance = max(stop.atol, reference * (rtol if stop.rtol is None else stop.rtol))
-        floor = reference * floor if stop.rtol is None else 0
-        rescue = self.asked == "auto" and stop.max_iterations is None
-        guess = system.vector("guess")
-        system.device.combine(guess, 1, x, 0)
+        if load_size == 0:
+            system.copy(x, start)
+            return
+        system.copy(start, x)
         while True:
-            most = 1000 if self.method == "gmres" and self._can_factorise else min(10 * self.size + 100, 20000)
             try:
-                self._iterate(b, x, tolerance, floor, stop.max_iterations or most)
+                self._attempt(b, x, load, stop)
                 break
             except Breakdown as reason:
-                if not rescue or self.method == "direct" or (self.method == "gmres" and not self._can_factorise):
-                    hint = "; is the problem singular, as without boundary conditions?" * (
-                        self._singular or "not con" not in str(reason)
-                    )
-                    raise ConvergenceError(
-                        f"{self.method} did not reach a residual of {tolerance:.3g}: {reason}{hint}", self.history
-                    ) from None
-                log.info("%s failed, as %s; trying another method", self.method, reason)
-            system.device.combine(x, 1, guess, 0)
-            self.method = "gmres"
-            if self._can_factorise:
-                self._factorise()
+                if not self._try_another_method(reason, stop):
+                    raise self._failure(reason) from None
+            system.copy(x, start)
         log.info("%s: residual %.3g after %d iterations", self.method, self.history[-1], len(self.history) - 1)
-        if self._singular:
+        if self._is_singular:
             warn("the matrix is singular, so this solution is one of many; is a condition or a mean value missing?")

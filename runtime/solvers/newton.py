@@ -6,15 +6,55 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from mcfc.errors import ConvergenceError
+from mcfc.runtime.assembly.linear import LinearMap
 from mcfc.runtime.progress import Progress, log
-from mcfc.runtime.solvers.linear import LinearSolver, Stop
+from mcfc.runtime.solvers.linear import LinearSolver
+from mcfc.runtime.solvers.scales import Scales, excess_contrast
+from mcfc.runtime.solvers.stopping import PLAIN_ALLOWANCE, Stop
+from mcfc.runtime.solvers.system import Breakdown, NotFinite, System
 
+_MOST_STEPS = 50
 #: Full steps that may pass without a new least residual. Large rotations need that, and a search would crawl.
 _PATIENCE = 5
 _HALVINGS = 30
+#: Armijo's constant: the part of the predicted gain that a step has to bring.
+_SUFFICIENT_GAIN = 1e-4
+#: After a poor guess, a residual that is small beside the first can still be far from a solution. So the last step
+#: must also have changed the unknown by less than this part of it, which leaves an error of about its square.
+_SMALL_STEP = 1e-3
+#: Or it must have cut the residual by this factor, as it does in a problem that is all but linear.
+_STEEP_FALL = 1e-8
+
+
+class _Watchdog:
+    """Keeps the best iterate, to which Newton returns when full steps bring no gain.
+
+    Residuals are compared under the best iterate's weights, which a wild step cannot distort.
+    """
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.best = system.vector("best")
+        self.weights = system.vector("weights of the best")
+        self.least = math.inf
+        self.idle_steps = 0
+        #: Whether it has stepped in. From then on every step has to lower the residual.
+        self.is_careful = False
+
+    def merit(self, F: Any) -> float:
+        return self.system.norm(F, self.weights)
+
+    def observe(self, w: Any, F: Any, weights: Any) -> None:
+        if self.is_careful or self.least == math.inf or self.merit(F) < self.least:
+            self.system.copy(self.best, w)
+            self.system.copy(self.weights, weights)
+            self.least = self.merit(F)
+            self.idle_steps = 0
+
+    def count_step(self, F: Any) -> None:
+        if not self.merit(F) < self.least:
+            self.idle_steps += 1
 
 
 class Newton:
@@ -26,86 +66,179 @@ class Newton:
         w: Any,
         fixed: Any,
         residual: Callable[[Any], Any],
-        jacobian: Callable[[], Any],
-        inner: Stop,
+        jacobian: Callable[[], LinearMap],
+        stop: Stop,
+        linear_stop: Stop,
     ) -> None:
-        self.linear, self.system, self.device = linear, linear.system, linear.system.device
-        self.w, self.fixed, self.residual, self.jacobian, self.inner = w, fixed, residual, jacobian, inner
-        self.F, self.step, self.start, self.best = map(self.system.vector, ("F", "step", "start", "best"))
+        self.linear = linear
+        self.system = linear.system
+        self.precision = self.system.precision
+        self.w = w
+        self.fixed = fixed
+        self.residual = residual
+        self.jacobian = jacobian
+        self.stop = stop
+        self.linear_stop = linear_stop
+        self.rtol = self.precision.newton_rtol if stop.rtol is None else stop.rtol
+        self.scales = Scales(self.system, "Newton")
+        self.watchdog = _Watchdog(self.system)
+        self.F = self.system.vector("F")
+        self.step = self.system.vector("step")
+        #: The right-hand sides of the first and of the latest step, which hold the effect of the boundary values.
+        self.first_load = self.system.vector("first load")
+        self.last_load = self.system.vector("last load")
+        #: How much the latest step changed the unknown, relative to its size.
+        self.step_size = math.inf
         self.history: list[float] = []
         self.linear_iterations = 0
 
-    def _norm(self) -> float:
+    def _evaluate(self) -> float:
         return self.system.norm(self.system.constraints.fill(self.residual(self.F), 0))
 
-    def _gap(self) -> float:
-        """Set the step to w minus the boundary values on the fixed dofs, and to zero elsewhere. Return its norm."""
-        difference = self.system.vector("q")
-        self.device.combine(difference, 1, self.w, 0)
-        self.device.combine(difference, -1, self.fixed, 1)
-        self.device.fill(self.step, 0)
-        self.system.constraints.copy(self.step, difference)
-        return self.system.norm(self.step)
+    def _start_step(self) -> bool:
+        """Set the step to w minus the boundary values on the fixed dofs, and to 0 elsewhere. Tell if it is all 0."""
+        system = self.system
+        difference = system.copy(system.vector("q"), self.w)
+        system.device.combine(difference, -1, self.fixed, 1)
+        system.device.fill(self.step, 0)
+        system.constraints.copy(self.step, difference)
+        return system.largest(self.step) == 0
 
-    def _direction(self) -> float:
-        """Solve J step = F, with the boundary values entering through J. Return the norm of that right-hand side."""
-        self.linear.set_matrix(self.jacobian())
-        reference = self.system.residual(self.F, self.step, self.system.vector("r"))
-        self.linear.solve(self.F, self.step, self.inner, reference)
-        self.linear_iterations += len(self.linear.history) - 1
-        return reference
+    def _linearise(self) -> Any:
+        """Assemble the Jacobian at w, fit the weights to it, and return the right-hand side of the step."""
+        system = self.system
+        is_first = len(self.history) == 1
+        try:
+            self.linear.set_matrix(self.jacobian())
+            load = system.residual(self.F, self.step, system.vector("load"))
+            self.scales.forget_matrix()
+            self.scales.update(self.w, load)
+        except NotFinite:
+            where = "the initial guess" if is_first else "this iterate"
+            raise ConvergenceError(
+                f"the Jacobian is not finite at {where}, as where a root or a norm of 0 is differentiated; "
+                "start from another guess, or add a small number under the root"
+            ) from None
+        except Breakdown as reason:
+            raise ConvergenceError(str(reason)) from None
+        if is_first:
+            system.copy(self.first_load, self.F)
+            system.device.keep_larger(self.first_load, 1, load)
+        return load
 
-    def _search(self, bound: float) -> float:
-        """Take the longest of the steps 1, 1/2, 1/4, ... that brings the residual below a bound. NaN if none does."""
-        self.device.combine(self.start, 1, self.w, 0)
-        for length in 0.5 ** np.arange(_HALVINGS):
-            self.device.combine(self.w, 1, self.start, 0)
-            self.device.combine(self.w, -length, self.step, 1)
-            if length == 1:
-                self.system.constraints.copy(self.w, self.fixed)
-            norm = self._norm()
-            if norm < bound * (1 - 1e-4 * length):
+    def _meets_tolerance(self) -> bool:
+        system = self.system
+        weights = self.scales.weights
+        # A poor guess must not loosen the test: the first residual counts for no more than the terms of the rows.
+        reference = min(system.norm(self.first_load, weights), math.sqrt(system.size))
+        weighted = system.norm(self.F, weights)
+        if not weighted <= self.rtol * reference:
+            return False
+        is_noise = system.largest(self.F, weights) <= self.precision.noise
+        is_ample = weighted <= PLAIN_ALLOWANCE * self.rtol * reference
+        return is_noise or is_ample or self.history[-1] <= self.rtol * system.norm(self.first_load)
+
+    def _has_settled(self) -> bool:
+        # Contrast can hide an error from the residual, and then only the step shows it.
+        has_contrast = excess_contrast(self.system) > 1
+        return self.step_size <= min(_SMALL_STEP, self.precision.largest_error if has_contrast else math.inf)
+
+    def _has_fallen_steeply(self) -> bool:
+        weights = self.scales.weights
+        hidden = excess_contrast(self.system)
+        return hidden * self.system.norm(self.F, weights) <= _STEEP_FALL * self.system.norm(self.last_load, weights)
+
+    def _solve_for_step(self, load: Any) -> None:
+        """Solve J step = F, with the boundary values entering through J."""
+        self.system.copy(self.last_load, load)
+        self.linear.solve(self.F, self.step, self.linear_stop)
+        self.linear_iterations += max(len(self.linear.history) - 1, 0)
+        # Rows without a diagonal entry are judged by their residual, which the step reduces faster than linearly.
+        peak = self.system.largest(self.last_load, self.scales.weights)
+        self.step_size = max(self.scales.effect(self.step), peak**1.5)
+
+    def _search(self) -> float | None:
+        """Take the longest of the steps 1, 1/2, 1/4, ... that the watchdog allows, and return the residual norm."""
+        system = self.system
+        start = system.copy(system.vector("start"), self.w)
+        for halvings in range(_HALVINGS):
+            length = 0.5**halvings
+            system.device.combine(system.copy(self.w, start), -length, self.step, 1)
+            if halvings == 0:
+                system.constraints.copy(self.w, self.fixed)
+            norm = self._evaluate()
+            if not math.isfinite(norm):
+                continue
+            if not self.watchdog.is_careful:
                 return norm
-        self.device.combine(self.w, 1, self.start, 0)
-        return math.nan
+            if self.watchdog.merit(self.F) < self.watchdog.least * (1 - _SUFFICIENT_GAIN * length):
+                return norm
+        system.copy(self.w, start)
+        return None
 
-    def run(self, stop: Stop) -> None:
-        system, history, eps = self.system, self.history, np.finfo(self.system.dtype).eps
-        rtol, most = (1e-10 if eps < 1e-10 else 1e-5) if stop.rtol is None else stop.rtol, stop.max_iterations or 50
-        history.append(self._norm())
-        if not math.isfinite(history[0]):
-            raise ConvergenceError("Newton: the residual is not finite at the initial guess", history)
-        reference, least, idle, careful, settled = history[0], math.inf, 0, False, False
+    def _return_to_best(self) -> float:
+        self.watchdog.is_careful = True
+        self.step_size = math.inf
+        self.system.copy(self.w, self.watchdog.best)
+        self.system.device.fill(self.last_load, 0)
+        return self._evaluate()
+
+    def _only_rounding_is_left(self, previous_size: float) -> bool:
+        """Tell whether the steps are down to rounding, or are small and have stopped shrinking."""
+        if self.step_size <= self.precision.eps**0.75:
+            return True
+        limit = self.precision.fallback_rtol
+        if excess_contrast(self.system) > 1:
+            limit = min(self.precision.largest_error, limit * excess_contrast(self.system))
+        return self.watchdog.idle_steps > 0 and previous_size <= self.step_size <= limit
+
+    def _iterate(self) -> bool:
+        """Take a step, unless w is the solution. Tell whether the iteration is over."""
+        watchdog = self.watchdog
+        steps = len(self.history) - 1
+        meets_conditions = self._start_step()
+        if meets_conditions and self.history[-1] <= self.stop.atol:
+            return True
+        if meets_conditions and steps and self._has_settled():
+            self.scales.update(self.w, self.F)
+            if self._meets_tolerance():
+                return True
+        previous_size = self.step_size
+        most = self.stop.max_iterations or _MOST_STEPS
+        try:
+            load = self._linearise()
+            if meets_conditions and steps and self._has_fallen_steeply() and self._meets_tolerance():
+                return True
+            if steps < most:
+                if meets_conditions:
+                    watchdog.observe(self.w, self.F, self.scales.weights)
+                self._solve_for_step(load)
+        except ConvergenceError as error:
+            if watchdog.is_careful or not watchdog.idle_steps:
+                message = f"Newton failed in step {steps + 1}: {error}. Newton's own"
+                raise ConvergenceError(message, self.history) from None
+            self.history.append(self._return_to_best())
+            return False
+        if steps >= most:
+            raise ConvergenceError(f"Newton has not converged in {most} iterations", self.history)
+        norm = self._search()
+        if meets_conditions and self._only_rounding_is_left(previous_size):
+            self.history.append(self.history[-1] if norm is None else norm)
+            return True
+        if norm is None and (watchdog.is_careful or not meets_conditions):
+            raise ConvergenceError("Newton's line search finds no smaller residual", self.history)
+        if meets_conditions and norm is not None:
+            watchdog.count_step(self.F)
+        if norm is None or (watchdog.idle_steps >= _PATIENCE and not watchdog.is_careful):
+            norm = self._return_to_best()
+        self.history.append(norm)
+        return False
+
+    def run(self) -> None:
+        self.history.append(self._evaluate())
+        if not math.isfinite(self.history[0]):
+            raise ConvergenceError("Newton: the residual is not finite at the initial guess", self.history)
         with Progress("Newton") as progress:
-            while (gap := self._gap()) or not (
-                history[-1] <= stop.atol or (settled and history[-1] <= rtol * reference)
-            ):
-                if len(history) > most:
-                    raise ConvergenceError(f"Newton has not converged in {most} iterations", history)
-                if not gap and history[-1] < least:
-                    least, idle = history[-1], 0
-                    self.device.combine(self.best, 1, self.w, 0)
-                try:
-                    start = self._direction()
-                    reference = max(reference, start) if len(history) == 1 else reference
-                    size = system.norm(self.step) / (system.norm(self.w) or math.ulp(0))
-                    norm = self._search(history[-1] if careful else math.inf)
-                except ConvergenceError as error:
-                    if careful or not idle:
-                        raise ConvergenceError(
-                            f"Newton failed in step {len(history)}. {error}. Newton's own", history
-                        ) from None
-                    size = norm = math.nan
-                if size <= eps**0.75 and not gap:  # only rounding is left
-                    return history.append(min(history[-1], norm))
-                if math.isnan(norm) and (careful or gap):
-                    raise ConvergenceError("Newton's line search finds no smaller residual", history)
-                idle += not gap and not norm < least
-                if not careful and (idle >= _PATIENCE or math.isnan(norm)):
-                    self.device.combine(self.w, 1, self.best, 0)
-                    careful, norm = True, self._norm()
-                # After a poor guess, a residual that is small beside the first can still be far from a solution.
-                settled = size <= 1e-3 or norm <= 1e-8 * start
-                history.append(norm)
-                log.info("Newton step %d: residual %.3g", len(history) - 1, norm)
-                progress.step(f"residual {norm:.2e}")
+            while not self._iterate():
+                log.info("Newton step %d: residual %.3g", len(self.history) - 1, self.history[-1])
+                progress.step(f"residual {self.history[-1]:.2e}")

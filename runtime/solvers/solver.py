@@ -5,7 +5,7 @@ from __future__ import annotations
 from numbers import Real
 from typing import Any
 
-from mcfc.errors import FormError, InputError
+from mcfc.errors import ConvergenceError, FormError, InputError
 from mcfc.expr.form_arguments import Coefficient, TestFunction, given_name
 from mcfc.expr.literals import Zero
 from mcfc.forms.derivative import derivative
@@ -15,8 +15,10 @@ from mcfc.runtime.assembly.assembler import Assembler
 from mcfc.runtime.assembly.constraints import constraints_on
 from mcfc.runtime.assembly.values import as_values, device_of
 from mcfc.runtime.meshes.mesh import Mesh
-from mcfc.runtime.solvers.linear import LinearSolver, Stop
+from mcfc.runtime.solvers.linear import LinearSolver
 from mcfc.runtime.solvers.newton import Newton
+from mcfc.runtime.solvers.stopping import Stop
+from mcfc.runtime.solvers.system import Breakdown
 from mcfc.runtime.spaces.function import Function, check_function
 
 #: Dofs from which a faster product makes up for compiling the kernels of an operator.
@@ -81,7 +83,7 @@ class Solver:
         (self._constraints,) = constraints_on(bcs, [self.space], self.device, self.dtype)
         self._linear = LinearSolver(self._constraints, self.dtype, method, preconditioner or "none", bool(matrix_free))
         self._stop, self._inner = Stop(rtol, atol, max_iterations), Stop(linear_rtol)
-        if matrix_free is None and not self._linear.may_need_entries and self._linear.size > _LARGE:
+        if matrix_free is None and not self._linear.may_need_entries and self._linear.system.size > _LARGE:
             matrix_free = self._a.product_costs.favours_operator
         self.matrix_free = matrix_free or False
         self._matrix: Any = None
@@ -92,7 +94,7 @@ class Solver:
     @property
     def method(self) -> str:
         """The linear method that was used last."""
-        return self._linear.method
+        return self._linear.method.value
 
     @property
     def iterations(self) -> int:
@@ -106,17 +108,17 @@ class Solver:
         return self._matrix
 
     def _solve_linear(self, values: Any, x: Any, reuse_matrix: bool) -> None:
-        linear, system = self._linear, self._linear.system
+        linear = self._linear
         if not reuse_matrix or self._matrix is None:
-            linear.set_matrix(self._assemble_matrix(values))
-        b, fixed = (
-            self._L.assemble(values, system.vector("b")),
-            self._constraints.impose(system.vector("fixed"), values),
-        )
-        self._constraints.copy(x, fixed)
-        linear.history = []
+            try:
+                linear.set_matrix(self._assemble_matrix(values))
+            except Breakdown as reason:
+                self._matrix = None
+                raise ConvergenceError(str(reason)) from None
+        b = self._L.assemble(values, linear.system.vector("b"))
+        self._constraints.impose(x, values)
         try:
-            linear.solve(b, x, self._stop, system.residual(b, fixed, system.vector("r")))
+            linear.solve(b, x, self._stop)
         finally:
             self.history = linear.history
             self.linear_iterations = self.iterations
@@ -130,10 +132,11 @@ class Solver:
             fixed,
             lambda F: self._L.assemble(values, F),
             lambda: self._assemble_matrix(values),
+            self._stop,
             self._inner,
         )
         self.history = newton.history
-        newton.run(self._stop)
+        newton.run()
         self.linear_iterations = newton.linear_iterations
 
     def solve(self, values: Any = None, out: Function | None = None, *, reuse_matrix: bool = False) -> Function:

@@ -13,8 +13,9 @@ from mcfc.errors import InputError
 from mcfc.expr.core import Expr
 from mcfc.runtime.arrays import device_vector, kind_of, real_array
 from mcfc.runtime.backends.host import Device
-from mcfc.runtime.backends.selection import get_device
+from mcfc.runtime.backends.selection import devices, get_device
 from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.spaces.ghosts import with_ghosts
 from mcfc.runtime.spaces.interpolation import interpolate_on_host, is_uniform
 from mcfc.runtime.spaces.location import values_at
 from mcfc.runtime.spaces.space import Space, space_of
@@ -26,7 +27,9 @@ class Function:
     def __init__(
         self, element: Any, mesh: Mesh, dofs: Any = None, *, device: Any = None, dtype: Any = "float64"
     ) -> None:
-        self.space, self.device, self.dtype = space_of(mesh, element), get_device(device, mesh), as_dtype(dtype)
+        self.space = space_of(mesh, element)
+        self.dtype = as_dtype(dtype)
+        self.device = get_device(device, mesh.partition, self.dtype)
         self.device.require(self.dtype)
         self.dofs = self.device.zeros(self.space.size, self.dtype) if dofs is None else dofs
 
@@ -62,6 +65,15 @@ class Function:
     def copy(self) -> Function:
         return self._like(self.space, self.device.copy(self.dofs))
 
+    def __copy__(self) -> Function:
+        return self.copy()
+
+    def __deepcopy__(self, _: Any) -> Function:
+        return self.copy()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore_function, (self.element, self.mesh, self.to_host(), self.device.name)
+
     def assign(self, value: Any) -> None:
         """Overwrite the dofs, in place, with those of any value that assembly takes."""
         self.device.combine(self.dofs, 1, dofs_of("the value", self.space, value, self.device, self.dtype), 0)
@@ -83,7 +95,7 @@ class Function:
 
     def at(self, points: Any) -> Any:
         """Return the values (n, *value shape) at points (n, gdim), or the value at one point."""
-        return values_at(self.space, self.mesh.with_ghosts(self.space, self.to_host()), points)
+        return values_at(self.space, with_ghosts(self.space, self.to_host()), points)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self.dofs if self.device.kind == "numpy" and not copy else self.to_host(), dtype)
@@ -103,9 +115,17 @@ class Function:
         return (np.zeros(0) if self.device.kind == "opencl" else self.dofs).__dlpack_device__()
 
 
+def restore_function(element: FiniteElementBase, mesh: Mesh, dofs: np.ndarray, device: str) -> Function:
+    """Unpickle a Function: on the device that it was on if this machine has that, else on the default one."""
+    is_here = device == "numpy" or device in devices()
+    return Function(element, mesh, dofs, device=device if is_here else None, dtype=dofs.dtype)
+
+
 def check_function(what: str, function: Function, space: Space, device: Device) -> None:
-    if function.mesh.derived is not space.mesh.derived:
-        raise InputError(f"{what}: the Function is on another mesh, {function.mesh}")
+    if function.mesh.connectivity is not space.mesh.connectivity:
+        raise InputError(
+            f"{what}: the Function is on another mesh, {function.mesh}; if that is an equal one, give its dofs"
+        )
     if not function.space.same_as(space):
         raise InputError(f"{what}: the Function is in {function.element}, not in {space.element}; interpolate it first")
     if function.device is not device:

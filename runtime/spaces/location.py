@@ -39,7 +39,9 @@ def values_in_cells(space: Space, dofs: np.ndarray, cells: Any, points: np.ndarr
 
 def _invert(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each point's reference coordinates in its cell, and how far outside it is, in sizes of the cell."""
-    basis, nodes, tdim = mesh.coordinate_basis, mesh.points[mesh.nodes[cells]] - points[:, None], mesh.cell.tdim
+    basis = mesh.connectivity.basis
+    tdim = mesh.cell.tdim
+    nodes = mesh.cell_nodes(cells) - points[:, None]
     reference = np.tile(vertices_of(mesh.cell.name).mean(axis=0), (len(cells), 1))
 
     def at(*derivatives: int) -> np.ndarray:
@@ -53,7 +55,10 @@ def _invert(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarr
             break
     beyond = (reference.sum(axis=1) if mesh.cell.is_simplex() else reference.max(axis=1)) - 1
     gap = np.linalg.norm(at(), axis=1) / np.ptp(nodes, axis=1).max(axis=1)
-    return reference, np.max([-reference.min(axis=1), beyond, gap], axis=0)
+    # A point on the boundary may lie outside by the rounding of its coordinates, which grows with their size.
+    slopes = abs(np.linalg.pinv(jacobian)).sum(axis=(1, 2))
+    rounding = 4 * np.finfo(float).eps * abs(points).max(axis=1, initial=0) * slopes
+    return reference, np.max([-reference.min(axis=1), beyond, gap], axis=0) - rounding
 
 
 def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -64,7 +69,7 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if not mesh.num_cells:
         return cells, reference
     if "tree" not in mesh.derived:
-        nodes = mesh.points[mesh.nodes]
+        nodes = mesh.cell_nodes(slice(None))
         centres = nodes.mean(axis=1)
         mesh.derived["tree"] = KDTree(centres), 1.5 * np.linalg.norm(nodes - centres[:, None], axis=2).max(axis=1)
     tree, radii = mesh.derived["tree"]

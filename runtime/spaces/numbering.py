@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-
 import numpy as np
 
 from mcfc.codegen.basis import Basis
@@ -11,20 +9,8 @@ from mcfc.codegen.layout import needs_signs
 from mcfc.runtime.memory import require_count
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.ordering import by_first_use
+from mcfc.runtime.meshes.partition import Numbering
 from mcfc.runtime.spaces.orientation import entity_dof_order
-
-
-@dataclass(frozen=True, eq=False)
-class Numbering:
-    #: The node of each function on each cell, in the internal order of cells, and its sign if that can be −1.
-    nodes: np.ndarray
-    signs: np.ndarray | None
-    count: int
-    #: The nodes below this number belong to this rank.
-    owned: int
-    #: On a distributed mesh, for each neighbouring rank the nodes that it has as ghosts, and the ghosts that it owns.
-    sent: dict[int, np.ndarray] = field(default_factory=dict)
-    received: dict[int, np.ndarray] = field(default_factory=dict)
 
 
 def _number(mesh: Mesh, basis: Basis) -> Numbering:
@@ -52,16 +38,18 @@ def _number(mesh: Mesh, basis: Basis) -> Numbering:
 
 
 def numbering_of(mesh: Mesh, basis: Basis) -> Numbering:
-    if ("numbering", basis) not in mesh.derived:
-        mesh.derived["numbering", basis] = mesh.renumbered(basis, _number(mesh, basis))
-    return mesh.derived["numbering", basis]
+    known = mesh.connectivity.derived
+    if ("numbering", basis) not in known:
+        known["numbering", basis] = mesh.partition.renumbered(basis, _number(mesh, basis))
+    return known["numbering", basis]
 
 
 def node_coordinates(mesh: Mesh) -> np.ndarray:
-    """Return the geometry as the dofs of its own element."""
-    if "coordinates" not in mesh.derived:
-        numbering = numbering_of(mesh, mesh.coordinate_basis)
+    """Return the geometry as the (nodes, gdim) dofs of its own element."""
+    connectivity = mesh.connectivity
+    if "points of nodes" not in connectivity.derived:
+        numbering = numbering_of(mesh, connectivity.basis)
         points = np.empty(numbering.count, np.int32)
-        points[numbering.nodes] = mesh.nodes
-        mesh.derived["coordinates"] = mesh.points[points].ravel()
-    return mesh.derived["coordinates"]
+        points[numbering.nodes] = connectivity.nodes
+        connectivity.derived["points of nodes"] = points
+    return mesh.points[connectivity.derived["points of nodes"]]

@@ -60,6 +60,6 @@ def entity_dof_order(mesh: Mesh, basis: Basis, dimension: int, entity: int) -> t
     if cell.gdim > cell.tdim and basis.mapping == "contravariant Piola":
         # A surface has no orientation to go by. The flux counts as leaving the first of an edge's cells.
         leaves = [np.linalg.det([scaled_normal(cell.name, o), embedding(cell.name, o)[1][0]]) > 0 for o in orders]
-        is_first = mesh.first_cells_of_facets()[mesh.topology.entities(1)[0][:, entity]] == mesh.order
+        is_first = mesh.connectivity.first_cells_of_facets()[mesh.topology.entities(1)[0][:, entity]] == mesh.order
         signs = signs * np.where(np.array(leaves)[chosen] == is_first, 1, -1).astype(np.int8)[:, None]
     return positions, signs

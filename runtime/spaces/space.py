@@ -54,12 +54,6 @@ class Space:
         )
         return range(int(sizes[0]), int(sizes[1]))
 
-    def global_dofs(self) -> tuple[np.ndarray, int]:
-        """Return the global number of each dof of `ghosted`, and the number of dofs on all ranks."""
-        own = self.global_range()
-        numbers = self.mesh.with_ghosts(self, np.arange(own.start, own.stop, dtype=float))
-        return numbers.astype(np.int64), self.mesh.sum_over_ranks(self.size)
-
     def ufl_element(self) -> FiniteElementBase:
         return self.element
 
@@ -70,12 +64,20 @@ class Space:
         return f"<Space of {self.size} dofs: {self.element}>"
 
     def same_as(self, other: Space) -> bool:
-        return self.mesh.derived is other.mesh.derived and self.layout == other.layout
+        return self.mesh.connectivity is other.mesh.connectivity and self.layout == other.layout
 
     def field_dofs(self, field: int, nodes: np.ndarray) -> np.ndarray:
         """Return the dofs of some nodes, with a last axis for the copies."""
         copies = self.layout.fields[field].copies
         return (self.starts[field] + copies * nodes)[..., None] + np.arange(copies, dtype=np.int32)
+
+    def components(self) -> list[range]:
+        """List the dofs of each copy of each field."""
+        return [
+            range(start + copy, start + count * field.copies, field.copies)
+            for start, count, field in zip(self.starts, self.counts, self.layout.fields, strict=True)
+            for copy in range(field.copies)
+        ]
 
     def dofs_on(self, cells: Any) -> np.ndarray:
         """Return the dofs of cells, by their internal index and in the internal order."""
@@ -108,7 +110,7 @@ class Space:
             dofs = self.layout.start(f) + field.copies * table[:, :, None] + np.arange(field.copies)
             blocks.append(dofs.reshape(len(orders), -1).astype(np.int32))
         by_code = np.argsort(codes)
-        return np.hstack(blocks)[by_code[np.searchsorted(codes[by_code], mesh.vertex_order @ weights)]]
+        return np.hstack(blocks)[by_code[np.searchsorted(codes[by_code], mesh.connectivity.vertex_order @ weights)]]
 
     @property
     def cell_dofs(self) -> np.ndarray:
@@ -157,7 +159,7 @@ def as_element(given: Any) -> FiniteElementBase:
 def space_of(mesh: Any, element: Any) -> Space:
     element = as_element(element)
     require_mesh(mesh, element.cell(), "the element")
-    space = mesh._spaces.get(element)
+    space = mesh.spaces.get(element)
     if space is None:
-        space = mesh._spaces[element] = Space(mesh, element)
+        space = mesh.spaces[element] = Space(mesh, element)
     return space

@@ -5,6 +5,7 @@ import pytest
 from support import assert_close, bent, box, functions, random_values, reference
 
 from mcfc import *
+from mcfc import runtime
 
 mesh, x = bent(box(triangle)), triangle.x
 P = FiniteElement("P", triangle, 1)
@@ -106,3 +107,27 @@ def test_symbolic_meshes_and_spaces():
     form = SpatialCoordinate(domain)[0] * TestFunction(FunctionSpace(domain, P)) * dx(domain)
     assert_close(tensor(form), tensor(x[0] * v * dx))
     assert triangle.d == triangle.geometric_dimension() == x.geometric_dimension() == 2
+
+
+def test_replacing_a_part_reaches_its_components_gradients_and_derived_forms():
+    V, mesh = VectorElement("P", triangle, 1), runtime.unit_square(2)
+    w, g = Coefficient(V * FiniteElement("P", triangle, 1)), Coefficient(V)
+    u, p = split(w)
+    energy = inner(u, u) * p * dx
+    forms = [energy, (u[0] ** 2 + u[1] ** 2) * p * dx, derivative(energy, p, 1.0), w[i] * w[i] * dx, grad(w)[0, 0] * dx]
+    values = {w: lambda x: [7 * x[0], 2, 2], g: [3, 4]}
+    found = [runtime.assemble(replace(form, {u: g}), mesh, values, device="numpy") for form in forms]
+    assert found == pytest.approx([50, 50, 25, 29, 0])
+    swapped = replace(w[0] * w[1] ** 2 * dx, {w[0]: w[1], w[1]: w[0]})
+    assert runtime.assemble(swapped, mesh, {w: [3, 2, 0]}, device="numpy") == pytest.approx(18)
+    with pytest.raises(FormError, match="two different replacements"):
+        replace(energy, {u: g, w[0]: p})
+
+
+def test_diff_takes_a_form():
+    c = Constant(triangle)
+    k = variable(c)
+    for form in (diff(k**3 * dx, k), diff(c**3 * dx, c), diff(diff(k**4 / 4 * dx, k), k)):
+        assert runtime.assemble(form, runtime.unit_square(2), {c: 2}, device="numpy") == pytest.approx(12)
+    with pytest.raises(FormError, match="scalar variable"):
+        diff(c * dx, variable(as_vector([c, c])))

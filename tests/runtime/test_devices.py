@@ -1,5 +1,6 @@
 import shutil
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -123,3 +124,17 @@ def test_pocl_is_spared_its_header_where_a_source_can_do_without():
         assert pocl.without_header(source)[1]
     other = kernel.source.replace("exp(", "expm1(")
     assert pocl.without_header(other) == (other, [])
+
+
+def test_the_default_device_has_the_precision_that_is_needed(monkeypatch):
+    from mcfc.runtime.backends import selection
+
+    cpu = get_device("opencl")
+    gpu = SimpleNamespace(kind="opencl", is_gpu=True, threads=1, supports=lambda dtype: dtype == "float32")
+    present = {"cuda": [], "opencl": [gpu, cpu], "numpy": [get_device("numpy")]}
+    monkeypatch.setattr(selection, "probe", lambda kind: (present[kind], ""))
+    monkeypatch.delenv("MCFC_DEVICE")
+    assert [get_device(), get_device("opencl"), get_device(dtype="float32")] == [cpu, cpu, gpu]
+    present["opencl"] = [gpu]
+    with pytest.warns(MCFCWarning, match="no other device has float64"):
+        assert get_device().kind == "numpy"

@@ -156,3 +156,33 @@ def test_what_we_lack_is_refused_by_name():
     ):
         with pytest.raises(mcfc.UnsupportedError, match=name):
             reference(form, box("triangle"))
+
+
+def test_blocks_of_a_mixed_function_space_assemble():
+    square = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 3, 3)
+    W = ufl.MixedFunctionSpace(*(dolfinx.fem.functionspace(square, ("P", degree)) for degree in (1, 2)))
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    form = (u * v + p.dx(0) * v + 2 * u * q + p * q) * ufl.dx
+    for block in (block for row in ufl.extract_blocks(form) for block in row):
+        assert_close(runtime.dolfinx.assemble(block), dolfinx.fem.assemble_matrix(dolfinx.fem.form(block)).to_scipy())
+    for block in ufl.extract_blocks((v + 3 * q) * ufl.dx):
+        assert_close(runtime.dolfinx.assemble(block), dolfinx.fem.assemble_vector(dolfinx.fem.form(block)).array)
+
+
+@pytest.mark.parametrize(
+    ("cell", "element"),
+    [
+        ("triangle", ("RT", 1)),
+        ("tetrahedron", ("N1curl", 2)),
+        ("hexahedron", ("RT", 2)),
+        ("tetrahedron", ("P", 4, (3,))),
+    ],
+    ids=str,
+)
+def test_a_mesh_in_single_precision_orients_its_dofs(cell, element):
+    kind, tdim = dolfinx.mesh.CellType[cell], 2 + (cell != "triangle")
+    make = dolfinx.mesh.create_unit_square if tdim == 2 else dolfinx.mesh.create_unit_cube
+    mesh = make(MPI.COMM_SELF, *[2] * tdim, kind, dtype=np.float32)
+    u = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element), dtype=np.float32)
+    u.interpolate(lambda x: np.outer([1, 2, 2][:tdim], np.ones(x.shape[1])))
+    assert runtime.dolfinx.assemble(ufl.inner(u, u) * ufl.dx) == pytest.approx(5 if tdim == 2 else 9, 1e-5)

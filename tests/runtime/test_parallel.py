@@ -52,7 +52,11 @@ def test_ranks_of_a_machine_take_its_gpus_in_turn(monkeypatch):
 
     gpus = [SimpleNamespace(is_gpu=True, threads=1, index=n) for n in range(2)]
     monkeypatch.setattr(selection, "probe", lambda kind: (gpus, ""))
-    assert [selection.get_device("cuda", SimpleNamespace(rank_on_node=n)).index for n in range(3)] == [0, 1, 0]
+    assert [selection.get_device("cuda", SimpleNamespace(rank_on_node=n, ranks_on_node=1)).index for n in range(3)] == [
+        0,
+        1,
+        0,
+    ]
 
 
 def test_nothing_else_needs_mpi():

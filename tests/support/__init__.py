@@ -13,7 +13,7 @@ from mcfc.codegen.quadrature import symmetries
 from mcfc.runtime.arrays import relative_error
 
 ROOT = Path(__file__).parents[2]
-EXAMPLES, CONFORMANCE = ROOT / "examples", ROOT / "tests" / "conformance"
+EXAMPLES, CONFORMANCE, DATA = ROOT / "examples", ROOT / "tests" / "conformance", ROOT / "tests" / "data"
 
 
 def functions(element):

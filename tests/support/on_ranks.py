@@ -13,7 +13,7 @@ from mpi4py import MPI  # noqa: E402
 
 from mcfc import *  # noqa: E402
 from mcfc import runtime  # noqa: E402
-from support import assert_close, bent, box, functions, shuffled  # noqa: E402
+from support import assert_close, bent, box, functions, shuffled, units  # noqa: E402
 
 comm, (device, folder) = MPI.COMM_WORLD, sys.argv[1:]
 
@@ -107,4 +107,6 @@ if importlib.util.find_spec("petsc4py"):
     right.array[:] = x
     petsc.mult(right, left)
     assert_close(left.array, product[matrix.row_range])
+for problem in units.PROBLEMS:
+    units.check_units_do_not_matter(problem, runtime.unit_square(3, comm=comm), range(2), device=device)
 print("agreed")

@@ -7,13 +7,14 @@ from __future__ import annotations
 
 import re
 import warnings
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcfc.errors import FileError
 from mcfc.files import decode_text
-from mcfc.runtime.meshes.raw import CellBlock, RawMesh
+from mcfc.runtime.readers.raw import CellBlock, Groups, Labels, RawMesh
 
 # gmsh's element type: (cell, nodes)
 _TYPES = {
@@ -26,11 +27,19 @@ _TYPES = {
 }  # fmt: skip
 
 
+class _Nodes(NamedTuple):
+    labels: np.ndarray
+    points: np.ndarray
+
+
 class _Section:
     """The numbers of one section, in turn."""
 
     def __init__(self, name: str, body: bytes, binary: bool, endian: str, size_type: str) -> None:
-        self.name, self.body, self.binary, self.at = name, body, binary, 0
+        self.name = name
+        self.body = body
+        self.binary = binary
+        self.at = 0
         self.types = {"int": endian + "i4", "size": endian + size_type, "real": endian + "f8"}
         if not binary:
             try:
@@ -71,14 +80,20 @@ class _Section:
             raise FileError(f"the ${self.name} section holds more than its header says")
 
 
-def _sections(data: bytes) -> dict[str, bytes]:
-    sections, at, start = dict[str, bytes](), 0, re.compile(rb"\$(\w+)[ \t\r]*\n")
+def _sections(data: bytes) -> dict[str, list[bytes]]:
+    """Return the bodies of the sections of each name. The format lets any of them repeat."""
+    sections: dict[str, list[bytes]] = {}
+    start = re.compile(rb"\$(\w+)[ \t\r]*(?:\n|\Z)")
+    at = 0
     while match := start.search(data, at):
+        name = match[1].decode()
+        if name == "NOD":
+            raise FileError("gmsh format 1 is not supported; save the mesh in format 4.1 or 2.2")
         end = data.find(b"$End" + match[1], match.end())
         if end < 0:
-            raise FileError(f"the file is truncated: ${match[1].decode()} has no end")
-        sections.setdefault(match[1].decode(), data[match.end() : end])
-        at = end + len(match[1]) + 4
+            raise FileError(f"the file is truncated: ${name} has no end")
+        sections.setdefault(name, []).append(data[match.end() : end])
+        at = end + len(f"$End{name}")
     return sections
 
 
@@ -94,7 +109,8 @@ def _entities(section: _Section, partitioned: bool = False) -> dict[tuple[int, i
         section.take("int", 2 * section.take("size", 2)[1])
     for dimension, count in enumerate(section.take("size", 4)):
         for _ in range(count):
-            (tag,), inherits = section.take("int"), True
+            (tag,) = section.take("int")
+            inherits = True
             if partitioned:  # a boundary between parts carries the groups of the volume that it lies in
                 inherits = section.take("int", 2)[0] == dimension
                 section.take("int", *section.take("size"))
@@ -105,19 +121,29 @@ def _entities(section: _Section, partitioned: bool = False) -> dict[tuple[int, i
     return groups
 
 
-def _version_4(nodes: _Section, elements: _Section, groups: dict[Any, list[int]]) -> tuple[Any, Any, list[CellBlock]]:
-    labels, points, blocks = [np.zeros(0, np.int64)], [np.zeros((0, 3))], []
-    for _ in range(nodes.take("size", 4)[0]):
-        (dimension, _, parametric), (count,) = nodes.take("int", 3), nodes.take("size")
-        labels.append(nodes.records(count, ("size", 1))[0][:, 0])
-        points.append(nodes.records(count, ("real", 3 + dimension * bool(parametric)))[0][:, :3])
-    for _ in range(elements.take("size", 4)[0]):
-        (dimension, entity, number), (count,) = elements.take("int", 3), elements.take("size")
+def _nodes_4(section: _Section) -> list[_Nodes]:
+    found = []
+    for _ in range(section.take("size", 4)[0]):
+        dimension, _, is_parametric = section.take("int", 3)
+        (count,) = section.take("size")
+        (labels,) = section.records(count, ("size", 1))
+        (points,) = section.records(count, ("real", 3 + dimension if is_parametric else 3))
+        found.append(_Nodes(labels[:, 0], points[:, :3]))
+    section.finish()
+    return found
+
+
+def _elements_4(section: _Section, groups: dict[tuple[int, int], list[int]]) -> list[CellBlock]:
+    blocks = []
+    for _ in range(section.take("size", 4)[0]):
+        dimension, entity, number = section.take("int", 3)
+        (count,) = section.take("size")
         cell, width = _kind(number)
-        label, rows = elements.records(count, ("size", 1), ("size", width))
-        tags: dict[Any, Any] = dict.fromkeys(groups.get((dimension, entity), ()), np.arange(count))
-        blocks.append(CellBlock(cell, rows, tags, label[:, 0]))
-    return np.concatenate(labels), np.vstack(points), blocks
+        labels, rows = section.records(count, ("size", 1), ("size", width))
+        tags: Groups = dict.fromkeys(groups.get((dimension, entity), ()), np.arange(count))
+        blocks.append(CellBlock(cell, rows, tags, labels[:, 0]))
+    section.finish()
+    return blocks
 
 
 def _run_length(numbers: np.ndarray, width: int, most: int) -> int:
@@ -131,74 +157,77 @@ def _run_length(numbers: np.ndarray, width: int, most: int) -> int:
         window *= 8
 
 
-def _version_2(nodes: _Section, elements: _Section) -> tuple[Any, Any, list[CellBlock]]:
-    labels, points = nodes.records(nodes.leading_count(), ("int", 1), ("real", 3))
+def _nodes_2(section: _Section) -> list[_Nodes]:
+    labels, points = section.records(section.leading_count(), ("int", 1), ("real", 3))
+    section.finish()
+    return [_Nodes(labels[:, 0], points)]
+
+
+def _elements_2(section: _Section) -> list[CellBlock]:
+    #: For each type, tables of label, physical group and nodes.
     runs: dict[int, list[np.ndarray]] = {}
-    left = elements.leading_count()
+    left = section.leading_count()
     while left > 0:
-        if elements.binary:
-            number, count, extra = elements.take("int", 3)
-            (table,) = elements.records(count, ("int", 1 + extra + _kind(number)[1]))
+        if section.binary:
+            number, count, tag_count = section.take("int", 3)
+            (table,) = section.records(count, ("int", 1 + tag_count + _kind(number)[1]))
         else:
-            _, number, extra = elements.take("int", 3)
-            elements.at, width = elements.at - 3, 3 + extra + _kind(number)[1]
-            (table,) = elements.records(_run_length(elements.numbers[elements.at :], width, left), ("int", width))
+            _, number, tag_count = section.take("int", 3)
+            section.at -= 3
+            width = 3 + tag_count + _kind(number)[1]
+            (table,) = section.records(_run_length(section.numbers[section.at :], width, left), ("int", width))
             table = np.delete(table, [1, 2], axis=1)
-        runs.setdefault(number, []).append(
-            np.hstack([table[:, :1], table[:, 1:2] * bool(extra), table[:, 1 + extra :]])
-        )
+        groups = abs(table[:, 1:2]) if tag_count else np.zeros_like(table[:, :1])
+        runs.setdefault(number, []).append(np.hstack([table[:, :1], groups, table[:, 1 + tag_count :]]))
         left -= max(len(table), 1)
+    section.finish()
     tables = {number: np.vstack(parts) for number, parts in runs.items()}
-    return (
-        labels[:, 0],
-        points,
-        [
-            CellBlock.with_values(_kind(number)[0], table[:, 2:], abs(table[:, 1]), table[:, 0])
-            for number, table in tables.items()
-        ],
-    )
+    return [CellBlock.with_values(_kind(n)[0], table[:, 2:], table[:, 1], table[:, 0]) for n, table in tables.items()]
 
 
-def read_gmsh(data: bytes) -> RawMesh:
+def _require_sections(sections: dict[str, list[bytes]]) -> None:
+    if "MeshFormat" not in sections:
+        raise FileError("the file has no $MeshFormat section, so it is no gmsh mesh")
+    if "ParametricNodes" in sections:
+        raise FileError("parametric nodes are not supported in format 2.2; save the mesh in format 4.1")
+    if "Nodes" not in sections:
+        raise FileError("the file has no $Nodes section; was the model meshed before it was saved?")
+    if "Elements" not in sections:
+        raise FileError("the file has nodes but no $Elements section; is it truncated?")
+
+
+def read_gmsh(path: Path) -> RawMesh:
+    data = path.read_bytes()
     if b"\0" in data[:4] or (b"\n" not in data[:100] and b"\r" in data[:100]):
         data = decode_text(data).encode()
     sections = _sections(data)
-    for name in ("MeshFormat", "Nodes", "Elements"):
-        if name not in sections:
-            raise FileError(f"the file has no ${name} section; it is truncated, or is no gmsh mesh")
-    version, binary, size = sections["MeshFormat"].split()[:3]
+    _require_sections(sections)
+    header = sections["MeshFormat"][0]
+    version, binary, size = header.split()[:3]
     if not version.startswith((b"2", b"4.1")):
         raise FileError(f"gmsh format {version.decode()} is not supported; save the mesh in format 4.1 or 2.2")
-    endian = ">" if b"\0\0\0\1" in sections["MeshFormat"] else "<"
+    endian = ">" if b"\0\0\0\1" in header else "<"
 
-    def section(name: str) -> _Section:
-        return _Section(name, sections[name], binary == b"1", endian, f"i{int(size)}")
+    def named(name: str) -> list[_Section]:
+        return [_Section(name, body, binary == b"1", endian, f"i{int(size)}") for body in sections.get(name, ())]
 
-    nodes, elements = section("Nodes"), section("Elements")
     if version.startswith(b"2"):
-        labels, points, blocks = _version_2(nodes, elements)
+        nodes = [part for section in named("Nodes") for part in _nodes_2(section)]
+        blocks = [block for section in named("Elements") for block in _elements_2(section)]
     else:
-        groups = {
-            key: value
-            for name in ("Entities", "PartitionedEntities")
-            if name in sections
-            for key, value in _entities(section(name), name != "Entities").items()
-        }
-        labels, points, blocks = _version_4(nodes, elements, groups)
-    nodes.finish()
-    elements.finish()
+        groups = {}
+        for section in named("Entities") + named("PartitionedEntities"):
+            groups.update(_entities(section, section.name != "Entities"))
+        nodes = [part for section in named("Nodes") for part in _nodes_4(section)]
+        blocks = [block for section in named("Elements") for block in _elements_4(section, groups)]
+    labels = np.concatenate([np.zeros(0, np.int64), *(part.labels for part in nodes)])
+    points = np.vstack([np.zeros((0, 3)), *(part.points for part in nodes)])
     order = np.argsort(labels, kind="stable")
-    labels = labels[order]
-    if (np.diff(labels) == 0).any():
-        raise FileError(f"node {labels[np.diff(labels).argmin()]} is listed twice")
+    positions = Labels(labels[order], "node")
     for block in blocks:
-        rows = np.searchsorted(labels, block.nodes)
-        unknown = np.append(labels, -1)[rows] != block.nodes
-        if unknown.any():
-            n, k = np.argwhere(unknown)[0]
-            raise FileError(
-                f"the cell that is element {block.labels[n]} names node {block.nodes[n, k]}, which the file lacks"
-            )
-        block.nodes = rows
-    names = re.findall(r'^\s*(\d+)\s+(\d+)\s+"(.*)"', decode_text(sections.get("PhysicalNames", b"")), re.MULTILINE)
-    return RawMesh(points[order], blocks, "gmsh", {(int(dimension), int(tag)): name for dimension, tag, name in names})
+        assert block.labels is not None
+        block.nodes = positions.rows(block.nodes, block.labels)
+    text = decode_text(b"".join(sections.get("PhysicalNames", ())))
+    found = re.findall(r'^\s*(\d+)\s+(\d+)\s+"(.*)"', text, re.MULTILINE)
+    names = {(int(dimension), int(tag)): name for dimension, tag, name in found}
+    return RawMesh(points[order], blocks, "gmsh", names, repeats_cells=True)

@@ -1,0 +1,66 @@
+"""How a mesh is shared among MPI ranks. This is the case of one rank; `parallel` has the general one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mcfc.codegen.basis import Basis
+from mcfc.runtime.meshes.connectivity import Connectivity
+
+
+@dataclass(frozen=True, eq=False)
+class Numbering:
+    """Global numbers, called nodes, for the functions of a basis."""
+
+    #: The node of each function on each cell, in the internal order of cells, and its sign if that can be −1.
+    nodes: np.ndarray
+    signs: np.ndarray | None
+    count: int
+    #: The nodes below this number belong to this rank.
+    owned: int
+    #: For each neighbouring rank the nodes that it has as ghosts, and the ghosts that it owns.
+    sent: dict[int, np.ndarray] = field(default_factory=dict)
+    received: dict[int, np.ndarray] = field(default_factory=dict)
+
+
+class Partition:
+    #: An mpi4py communicator, if the mesh is distributed.
+    comm: Any = None
+    #: This rank's place among those of its machine.
+    rank_on_node = 0
+    ranks_on_node = 1
+
+    def __init__(self, connectivity: Connectivity) -> None:
+        self.connectivity = connectivity
+
+    def sum(self, value: Any) -> Any:
+        return value
+
+    def max(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def union(self, items: Iterable[Any]) -> list[Any]:
+        """List the items of all ranks, each once."""
+        return list(items)
+
+    def owned_cells(self) -> np.ndarray:
+        return np.ones(len(self.connectivity.cells), bool)
+
+    def renumbered(self, basis: Basis, numbering: Numbering) -> Numbering:
+        """Return a numbering in which this rank's own nodes come first."""
+        return numbering
+
+    def takes_part(self, kind: str, ids: np.ndarray, cells: np.ndarray, has_arguments: bool) -> slice | np.ndarray:
+        """Pick the entities of a kind of integral that this rank computes."""
+        return slice(None)
+
+    def by_lateness(self, cells: np.ndarray) -> list[tuple[bool, slice | np.ndarray]]:
+        """Split entities by whether they must wait for values from other ranks."""
+        return [(False, slice(None))]
+
+    def boundary_facets(self) -> np.ndarray:
+        return self.connectivity.topology.facet_uses == 1

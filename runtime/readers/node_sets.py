@@ -1,0 +1,148 @@
+"""The vertices, edges and facets that a set of nodes stands for.
+
+An entity belongs to a set if all of its nodes do. In a mesh of degree 1 that also takes in chords: edges and faces
+that cut across a corner of the set, through cells that were never meant. Those are left out.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.meshes.ordering import number_rows
+
+#: The cosine of the angle between two normals, 30°, past which their facets lie on different sides of a body.
+_CREASE = 0.866
+
+
+class Resolved(NamedTuple):
+    """Rows of points. The edges are those of a mesh in 3D that lie on none of the facets."""
+
+    vertices: np.ndarray
+    edges: np.ndarray
+    facets: np.ndarray
+    #: Whether the set holds the middle of an edge or a face, but not all of its other nodes.
+    has_loose_nodes: bool
+
+
+class NodeSets:
+    """Points from `file_points` on were added to complete serendipity cells, and so are in no set."""
+
+    def __init__(self, mesh: Mesh, file_points: int) -> None:
+        self.mesh = mesh
+        self.topology = mesh.topology
+        self.file_points = file_points
+        self._tables: dict[int, np.ndarray] = {}
+
+    def _nodes(self, dimension: int) -> np.ndarray:
+        """Return all nodes of each entity, its vertices first."""
+        if dimension not in self._tables:
+            cells, local = self.topology.occurrences(dimension)
+            closure = self.mesh.connectivity.basis.closure(dimension)
+            columns = np.array([np.flatnonzero(row) for row in closure])
+            self._tables[dimension] = self.mesh.connectivity.nodes[cells[:, None], columns[local]]
+        return self._tables[dimension]
+
+    def _touched(self, nodes: np.ndarray) -> np.ndarray:
+        mask = np.zeros(len(self.mesh.points), bool)
+        mask[nodes] = True
+        return mask
+
+    def _within(self, mask: np.ndarray, dimension: int) -> np.ndarray:
+        return np.flatnonzero(mask[self._nodes(dimension)].all(axis=1))
+
+    def _region(self, mask: np.ndarray) -> np.ndarray:
+        """Tell which cells the set fills: those with all nodes in it, if they join up around a node that is inside."""
+        from scipy.sparse.csgraph import connected_components
+
+        dimension = self.mesh.cell.tdim - 1
+        nodes = self.mesh.connectivity.nodes
+        is_full = mask[nodes].all(axis=1)
+        if is_full.all() or not is_full.any():
+            return is_full
+        on_rim = self._touched(nodes[~is_full]) | self._touched(self._nodes(dimension)[self.topology.facet_uses == 1])
+        pairs = self._sides[:, is_full[self._sides].all(axis=0)]
+        graph = scipy.sparse.csr_array((np.ones(pairs.shape[1], bool), pairs), (len(nodes),) * 2)
+        clusters = connected_components(graph, directed=False)[1]
+        return np.isin(clusters, clusters[is_full & ~on_rim[nodes].all(axis=1)])
+
+    @functools.cached_property
+    def _sides(self) -> np.ndarray:
+        """The first and the last cell at each facet."""
+        return np.array([self.topology.occurrences(self.mesh.cell.tdim - 1, last)[0] for last in (False, True)])
+
+    def _without_chords(self, mask: np.ndarray, facets: np.ndarray) -> np.ndarray:
+        dimension = self.mesh.cell.tdim - 1
+        rows = self._nodes(dimension)[facets]
+        on_boundary = self.topology.facet_uses[facets] == 1
+        spans_boundary = self._touched(rows[on_boundary])[rows].all(axis=1)
+        is_kept = on_boundary | ~spans_boundary
+        if dimension == 1:
+            is_kept[is_kept] = on_boundary[is_kept] | ~self._shortcuts(rows[is_kept])
+        elif rows.shape[1] == 3:
+            is_kept[on_boundary] = ~self._overhangs(facets[on_boundary])
+        return facets[is_kept | self._region(mask)[self._sides[:, facets]].any(axis=0)]
+
+    @functools.cached_property
+    def _smooth_pairs(self) -> np.ndarray:
+        """The pairs of triangles on the boundary that share an edge with no crease, in both orders."""
+        boundary = np.flatnonzero(self.topology.facet_uses == 1)
+        rows = self._nodes(2)[boundary]
+        corners = self.mesh.points[rows]
+        normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        edges, _ = number_rows(np.sort(rows[:, [[0, 1], [0, 2], [1, 2]]].reshape(-1, 2), axis=1))
+        order = np.argsort(edges, kind="stable")
+        pairs = np.array([order[:-1], order[1:]])[:, np.diff(edges[order]) == 0] // 3
+        pairs = boundary[pairs[:, abs((normals[pairs[0]] * normals[pairs[1]]).sum(axis=1)) > _CREASE]]
+        return np.hstack([pairs, pairs[::-1]])
+
+    def _overhangs(self, facets: np.ndarray) -> np.ndarray:
+        """Tell which boundary triangles are the corner of another side, whose edges merely touch the set."""
+        own, other = self._smooth_pairs
+        belongs_here = np.isin(facets, own[np.isin(other, facets)])
+        is_suspect = np.isin(facets, own) & ~belongs_here
+        rows = self._nodes(2)[facets]
+        return is_suspect & self._touched(rows[~is_suspect])[rows].all(axis=1)
+
+    def _shortcuts(self, edges: np.ndarray) -> np.ndarray:
+        """Tell which edges of a line of nodes skip a corner: a node that has just their two ends as neighbours."""
+        ends = edges.ravel()
+        degrees = np.bincount(ends, minlength=len(self.mesh.points))
+        at_bend = np.flatnonzero(degrees[ends] == 2)
+        neighbours = ends[at_bend[np.argsort(ends[at_bend], kind="stable")] ^ 1].reshape(-1, 2)
+        numbers, _ = number_rows(np.sort(np.vstack([edges, neighbours]), axis=1))
+        skips = np.isin(numbers[: len(edges)], numbers[len(edges) :])
+        return skips & (degrees[edges] > 2).all(axis=1)
+
+    def resolve(self, members: np.ndarray) -> Resolved:
+        mesh = self.mesh
+        tdim = mesh.cell.tdim
+        given = self._touched(members)
+        mask = given.copy()
+        mask[self.file_points :] = True
+        vertices = np.flatnonzero(given & (mesh.connectivity.point_vertices >= 0))
+        facets = self._within(mask, tdim - 1)
+        if mesh.degree == 1 and tdim > 1:
+            facets = self._without_chords(mask, facets)
+        covered = self._touched(self._nodes(tdim - 1)[facets])
+        edges = np.zeros((0, 2), np.int64)
+        if tdim == 3 and (given & ~covered).any():
+            edges = self._nodes(1)[self._within(mask, 1)]
+            edges = edges[~covered[edges].all(axis=1)]
+            if mesh.degree == 1 and len(edges):
+                edges = edges[~self._shortcuts(edges)]
+        covered[edges] = True
+        covered[vertices] = True
+        loose = False
+        if mesh.degree > 1:
+            nodes = mesh.connectivity.nodes
+            covered[nodes[mask[nodes].all(axis=1)]] = True
+            loose = bool((given & ~covered)[nodes].any())
+        corners = self.topology.local(tdim - 1).shape[1]
+        facet_rows = self._nodes(tdim - 1)[facets, :corners]
+        return Resolved(vertices[:, None], edges[:, :2], facet_rows, loose)
