@@ -129,9 +129,7 @@ class LinearSolver:
         system = self.system
         self.scales.update(x, load)
         sizes = [self.scales.telling_size(n) for n in range(len(system.components))]
-        stand_in = system.vector("p")
-        for dofs, size in zip(system.components, sizes, strict=True):
-            system.device.scramble(stand_in, dofs, size, 0, 0)
+        stand_in = system.by_component(system.vector("p"), sizes)
         system.device.multiply(stand_in, self.scales.weights, stand_in)
         system.device.replace_zeros(system.scaling, stand_in)
 

@@ -25,6 +25,8 @@ _SUFFICIENT_GAIN = 1e-4
 _SMALL_STEP = 1e-3
 #: Or it must have cut the residual by this factor, as it does in a problem that is all but linear.
 _STEEP_FALL = 1e-8
+#: A multiple of a step over which rounding no longer hides whether the residual is linear.
+_FAR_BEYOND = 1e4
 
 
 class _Watchdog:
@@ -192,6 +194,21 @@ class Newton:
             limit = min(self.precision.largest_error, limit * excess_contrast(self.system))
         return self.watchdog.idle_steps > 0 and previous_size <= self.step_size <= limit
 
+    def _is_held_by_noise(self) -> bool:
+        """Tell whether only the rounding inside F, which the Jacobian does not show, can have stopped the search.
+
+        That is so if the residual is small, and linear far beyond the step: then a root lies within that step.
+        """
+        system = self.system
+        if not self.history[-1] <= self.rtol * system.norm(self.first_load):
+            return False
+        start = system.copy(system.vector("start"), self.w)
+        system.device.combine(self.w, -_FAR_BEYOND, self.step, 1)
+        self._evaluate()
+        system.copy(self.w, start)
+        system.device.combine(self.F, _FAR_BEYOND - 1, self.last_load, 1)
+        return self.watchdog.merit(self.F) <= 0.01 * _FAR_BEYOND * self.watchdog.merit(self.last_load)
+
     def _iterate(self) -> bool:
         """Take a step, unless w is the solution. Tell whether the iteration is over."""
         watchdog = self.watchdog
@@ -226,6 +243,8 @@ class Newton:
             self.history.append(self.history[-1] if norm is None else norm)
             return True
         if norm is None and (watchdog.is_careful or not meets_conditions):
+            if meets_conditions and self._is_held_by_noise():
+                return True
             raise ConvergenceError("Newton's line search finds no smaller residual", self.history)
         if meets_conditions and norm is not None:
             watchdog.count_step(self.F)

@@ -11,7 +11,6 @@ unknown of any component, is multiplied by any factor. Only products with A are 
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,8 @@ from mcfc.runtime.solvers.system import NotFinite, System
 _PROBES = 3
 #: The terms are probed again when the components' sizes have changed relative to each other by more than this.
 _DRIFT = 4
+#: A row's terms count for at least this part of those in the other rows of its component, relative to the diagonal.
+_CANCELLED = 0.1
 #: The diagonal varies by about this much through degree and cell shape alone. Only more than that counts as contrast.
 _ORDINARY_CONTRAST = 100
 
@@ -84,16 +85,24 @@ class Scales:
 
     def _probe(self, sizes: np.ndarray) -> None:
         system = self.system
-        operand = system.vector("p")
-        for dofs, size in zip(system.components, sizes, strict=True):
-            self.device.scramble(operand, dofs, size, 0, 0)
-        self.device.multiply(self._probed, system.diagonal, operand)
+        self.device.fill(self._probed, 0)
+        self._add_diagonal(sizes)
         for seed in range(_PROBES):
-            product = system.apply(system.probe(operand, sizes, seed), system.vector("q"))
+            product = system.apply(system.probe(system.vector("p"), sizes, seed), system.vector("q"))
             self.device.keep_larger(self._probed, 1, product)
-        if np.isfinite(sizes).all() and math.isnan(system.largest(self._probed)):
+        largest = system.sizes(self._probed)
+        if np.isfinite(sizes).all() and np.isnan(largest).any():
             raise NotFinite
+        if len(sizes) > 1:
+            # Where another component's terms dominate, they leave their rounding even in rows where they cancel.
+            has_diagonal = system.diagonal_sizes > 0
+            self._add_diagonal(_CANCELLED * has_diagonal * largest / np.where(has_diagonal, system.diagonal_sizes, 1))
         self._probed_sizes = sizes
+
+    def _add_diagonal(self, sizes: np.ndarray) -> None:
+        own_terms = self.system.by_component(self.system.vector("p"), sizes)
+        self.device.multiply(own_terms, self.system.diagonal, own_terms)
+        self.device.keep_larger(self._probed, 1, own_terms)
 
     def _with_guesses(self, sizes: np.ndarray, load: Any) -> np.ndarray:
         """Give components that are still 0 the size that their load, or their coupling to the others, suggests."""

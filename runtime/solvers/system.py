@@ -33,6 +33,8 @@ class System:
     matrix: LinearMap
     #: The diagonal, which is 0 at the fixed dofs.
     diagonal: Any
+    #: Its largest entry in each component.
+    diagonal_sizes: np.ndarray
     #: The largest entry of the diagonal over the smallest that is not 0, in the component where that is largest.
     contrast: float
 
@@ -58,10 +60,10 @@ class System:
         self.preconditioner = None
         self.diagonal = self.constraints.fill(matrix.diagonal(), 0)
         self.device.invert(self.inverse_diagonal, self.diagonal)
-        largest = self.sizes(self.diagonal)
-        if not np.isfinite(largest).all():
+        self.diagonal_sizes = self.sizes(self.diagonal)
+        if not np.isfinite(self.diagonal_sizes).all():
             raise NotFinite
-        self.contrast = float(np.max(largest * self.sizes(self.inverse_diagonal), initial=1))
+        self.contrast = float(np.max(self.diagonal_sizes * self.sizes(self.inverse_diagonal), initial=1))
         if not math.isfinite(self.contrast):
             raise Breakdown(f"the matrix has entries that are too small for {self.dtype}; change the units")
 
@@ -89,6 +91,12 @@ class System:
         else:
             self.preconditioner(r, z)
         return z
+
+    def by_component(self, y: Any, values: Sequence[float] | np.ndarray) -> Any:
+        """Fill each component with a value."""
+        for dofs, value in zip(self.components, values, strict=True):
+            self.device.scramble(y, dofs, value, 0, 0)
+        return y
 
     def probe(self, y: Any, sizes: Sequence[float] | np.ndarray, seed: int) -> Any:
         """Fill the free dofs with numbers that look random, up to a size for each component."""

@@ -123,3 +123,13 @@ def test_a_jacobian_that_is_not_finite_is_named():
     with pytest.raises(ConvergenceError, match="Jacobian is not finite at the initial guess"):
         solve(F == 0, box(triangle), {z: 0}, unknown=z)
     assert solve(F == 0, box(triangle), {z: (1, 1)}, unknown=z).at([0.3, 0.3]) == pytest.approx([2, 0], abs=1e-9)
+
+
+def test_a_field_that_is_only_rounding_noise_does_not_stop_newton_but_one_without_a_root_does():
+    z, (p, q) = Coefficient(P2 * P2), TestFunctions(P2 * P2)
+    large = (z[0] ** 3 - 8e30) * p
+    noisy = large + (exp(z[1] + 0.3 + x[0]) - exp(0.3) * exp(x[0])) * q
+    found = solve(noisy * dx(degree=4) == 0, box(triangle), {z: (1e10, 0)}, unknown=z)
+    assert found.at([0.3, 0.4]) == pytest.approx([2e10, 0], rel=1e-9, abs=1e-14)
+    with pytest.raises(ConvergenceError):
+        solve((large + (1 + z[1] ** 2) * q) * dx == 0, box(triangle), {z: (1e10, 0.7)}, unknown=z)
