@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from mcfc.errors import ConvergenceError
 from mcfc.runtime.assembly.linear import LinearMap
 from mcfc.runtime.progress import Progress, log
@@ -17,6 +19,8 @@ from mcfc.runtime.solvers.system import Breakdown, NotFinite, System
 _MOST_STEPS = 50
 #: Full steps that may pass without a new least residual. Large rotations need that, and a search would crawl.
 _PATIENCE = 5
+#: Such steps after which rounding noise is looked for.
+_SUSPICION = 2
 _HALVINGS = 30
 #: Armijo's constant: the part of the predicted gain that a step has to bring.
 _SUFFICIENT_GAIN = 1e-4
@@ -91,6 +95,8 @@ class Newton:
         self.last_load = self.system.vector("last load")
         #: How much the latest step changed the unknown, relative to its size.
         self.step_size = math.inf
+        #: Whether a component has turned out to be rounding noise. Then the plain norm has to vouch for the solution.
+        self.has_noise = False
         self.history: list[float] = []
         self.linear_iterations = 0
 
@@ -136,9 +142,12 @@ class Newton:
         weighted = system.norm(self.F, weights)
         if not weighted <= self.rtol * reference:
             return False
-        is_noise = system.largest(self.F, weights) <= self.precision.noise
+        is_rounding = system.largest(self.F, weights) <= self.precision.noise
         is_ample = weighted <= PLAIN_ALLOWANCE * self.rtol * reference
-        return is_noise or is_ample or self.history[-1] <= self.rtol * system.norm(self.first_load)
+        return self._plain_norm_is_small() or (not self.has_noise and (is_rounding or is_ample))
+
+    def _plain_norm_is_small(self) -> bool:
+        return self.history[-1] <= self.rtol * self.system.norm(self.first_load)
 
     def _has_settled(self) -> bool:
         # Contrast can hide an error from the residual, and then only the step shows it.
@@ -187,6 +196,8 @@ class Newton:
 
     def _only_rounding_is_left(self, previous_size: float) -> bool:
         """Tell whether the steps are down to rounding, or are small and have stopped shrinking."""
+        if self.has_noise and not self._plain_norm_is_small():
+            return False
         if self.step_size <= self.precision.eps**0.75:
             return True
         limit = self.precision.fallback_rtol
@@ -194,20 +205,34 @@ class Newton:
             limit = min(self.precision.largest_error, limit * excess_contrast(self.system))
         return self.watchdog.idle_steps > 0 and previous_size <= self.step_size <= limit
 
-    def _is_held_by_noise(self) -> bool:
-        """Tell whether only the rounding inside F, which the Jacobian does not show, can have stopped the search.
+    def _nonlinearity(self, mask: Any, length: float) -> float:
+        """Return how far the rows of one component are from linear, over a multiple of that component's step."""
+        system = self.system
+        device = system.device
+        change = system.vector("correction")
+        device.multiply(change, mask, self.step)
+        start = system.copy(system.vector("start"), self.w)
+        device.combine(self.w, -length, change, 1)
+        defect = system.constraints.fill(self.residual(system.vector("r")), 0)
+        system.copy(self.w, start)
+        predicted = system.apply(change, system.vector("q"))
+        device.combine(defect, -1, self.F, 1)
+        device.combine(defect, length, predicted, 1)
+        size = length * system.norm(predicted, mask)
+        return system.norm(defect, mask) / size if size else math.nan
 
-        That is so if the residual is small, and linear far beyond the step: then a root lies within that step.
+    def _excuse_noise(self) -> None:
+        """Stop asking for digits in components that are only the rounding inside F, which the Jacobian does not show.
+
+        Their residual is linear far beyond the step, so a root lies within it, and yet the step does not act.
         """
         system = self.system
-        if not self.history[-1] <= self.rtol * system.norm(self.first_load):
-            return False
-        start = system.copy(system.vector("start"), self.w)
-        system.device.combine(self.w, -_FAR_BEYOND, self.step, 1)
-        self._evaluate()
-        system.copy(self.w, start)
-        system.device.combine(self.F, _FAR_BEYOND - 1, self.last_load, 1)
-        return self.watchdog.merit(self.F) <= 0.01 * _FAR_BEYOND * self.watchdog.merit(self.last_load)
+        for n, size in enumerate(system.sizes(self.step)):
+            mask = system.by_component(system.vector("mask"), np.arange(len(system.components)) == n)
+            if self._nonlinearity(mask, 1) > 0.1 and self._nonlinearity(mask, _FAR_BEYOND) < 0.01:
+                self.scales.count_as_at_least(n, size / self.precision.eps)
+                self.watchdog.least = math.inf
+                self.has_noise = True
 
     def _iterate(self) -> bool:
         """Take a step, unless w is the solution. Tell whether the iteration is over."""
@@ -238,13 +263,13 @@ class Newton:
             return False
         if steps >= most:
             raise ConvergenceError(f"Newton has not converged in {most} iterations", self.history)
+        if watchdog.idle_steps == _SUSPICION and len(self.system.components) > 1:
+            self._excuse_noise()
         norm = self._search()
         if meets_conditions and self._only_rounding_is_left(previous_size):
             self.history.append(self.history[-1] if norm is None else norm)
             return True
         if norm is None and (watchdog.is_careful or not meets_conditions):
-            if meets_conditions and self._is_held_by_noise():
-                return True
             raise ConvergenceError("Newton's line search finds no smaller residual", self.history)
         if meets_conditions and norm is not None:
             watchdog.count_step(self.F)

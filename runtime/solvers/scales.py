@@ -54,6 +54,10 @@ class Scales:
     def forget_solution(self) -> None:
         self._least_sizes = None
 
+    def count_as_at_least(self, component: int, size: float) -> None:
+        assert self._least_sizes is not None
+        self._least_sizes[component] = size
+
     def update(self, x: Any, load: Any) -> bool:
         """Fit the weights to an iterate and a right-hand side. Tell whether more than a common factor has changed."""
         sizes = self.system.sizes(x)
