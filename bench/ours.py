@@ -9,7 +9,7 @@ from cases import Case, field, kappa, weak_form
 
 import mcfc
 from mcfc import runtime
-from mcfc.codegen.quadrature import line_rule, make_rule
+from mcfc.codegen.fem.quadrature import line_rule, make_rule
 from mcfc.forms.measures import Rule
 from mcfc.runtime.backends.roofline import best_time
 

@@ -9,11 +9,11 @@ from cases import CASES, Case
 from harness import CORES
 from ours import form_of
 
-from mcfc.algorithms.preprocessing import preprocess
 from mcfc.codegen import Kernel, Schedule
 from mcfc.codegen.compiler import compile_request
 from mcfc.codegen.kernel import Request
 from mcfc.codegen.nvidia import Resources, resources
+from mcfc.forms.preprocessing import preprocess
 
 ARCHITECTURES = ("sm_80", "sm_90")
 

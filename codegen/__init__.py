@@ -3,6 +3,6 @@
 from mcfc.codegen.cache import cache_directory
 from mcfc.codegen.compiler import compile_form
 from mcfc.codegen.kernel import Kernel
-from mcfc.codegen.schedules import Schedule
+from mcfc.codegen.spec.schedules import Schedule
 
 __all__ = ["Kernel", "Schedule", "cache_directory", "compile_form"]

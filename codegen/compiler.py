@@ -5,26 +5,28 @@ from __future__ import annotations
 import dataclasses
 import logging
 import re
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from mcfc.algorithms.preprocessing import IntegralData, preprocess
 from mcfc.algorithms.signature import signature
 from mcfc.cells import Mesh
 from mcfc.codegen import cache
-from mcfc.codegen.dialects import DIALECTS
-from mcfc.codegen.kernel import Kernel, Request, generator
-from mcfc.codegen.layout import coordinate_basis, layout_of
-from mcfc.codegen.schedules import Schedule, as_schedule
+from mcfc.codegen.fem.layout import coordinate_basis, layout_of
+from mcfc.codegen.kernel import Kernel, generator
+from mcfc.codegen.spec.dialects import DIALECTS
+from mcfc.codegen.spec.request import Code, Request
+from mcfc.codegen.spec.schedules import Mapping, Schedule, Strategy, as_schedule
 from mcfc.errors import InputError
 from mcfc.expr.form_arguments import given_name
-from mcfc.forms.operators import as_form
+from mcfc.forms.preprocessing import IntegralData, preprocess
+from mcfc.operators.foreign import as_form
 
 _log = logging.getLogger("mcfc")
-_recent: OrderedDict[str, dict[str, Any]] = OrderedDict()
+_recent: OrderedDict[str, Code] = OrderedDict()
+#: Kernels that stay in memory: those of some dozens of forms, with all their jobs.
 _RECENT_KERNELS = 256
 # Not dx, ds and dS: macros and some file systems ignore case.
 _SUFFIXES = {"cell": "cells", "exterior_facet": "boundary", "interior_facet": "facets", "vertex": "vertices"}
@@ -49,7 +51,8 @@ def check_elements(integral: IntegralData) -> None:
 
 def request_key(request: Request) -> str:
     """Return a digest of all that a request says about its kernel."""
-    integral, coefficients = request.integral, request.integral.coefficients()
+    integral = request.integral
+    coefficients = integral.coefficients()
     options = [getattr(request, field.name) for field in dataclasses.fields(request) if field.name != "integral"]
     context = (
         options,
@@ -59,6 +62,7 @@ def request_key(request: Request) -> str:
         [a.ufl_element() for a in integral.arguments],
         [a.number() for a in integral.arguments],
         len(integral.regions[0].parameters),
+        len(integral.regions) > 1,
         [given_name(w) for w in coefficients],
     )
     return signature([integral.integrand], coefficients, context)
@@ -66,23 +70,19 @@ def request_key(request: Request) -> str:
 
 def compile_request(request: Request, on_miss: Callable[[], None] = lambda: None) -> Kernel:
     """`on_miss` is called before a kernel is generated."""
-    if request.target == "cuda" and request.schedule.mapping == "lanes":
+    if request.target == "cuda" and request.schedule.mapping == Mapping.LANES:
         raise InputError("the lanes schedule is for OpenCL on CPUs; CUDA takes threads or teams")
     key = request_key(request)
-    entry = _recent.pop(key, None) or cache.load("kernels", key)
-    if entry is None:
+    code = _recent.pop(key, None) or cache.load("kernels", key)
+    if code is None:
         _log.info("generating the kernel %s", request.name)
         on_miss()
-        entry = {
-            name: value
-            for name, value in vars(generator().generate(request)).items()
-            if name not in ("request", "_loopy")
-        }
-        cache.store("kernels", key, entry)
-    _recent[key] = entry
+        code = generator().generate(request).code
+        cache.store("kernels", key, code)
+    _recent[key] = code
     if len(_recent) > _RECENT_KERNELS:
         _recent.popitem(last=False)
-    return Kernel(**entry, request=request)
+    return Kernel(request, code)
 
 
 def identifier(name: str) -> str:
@@ -93,11 +93,13 @@ def identifier(name: str) -> str:
 
 def kernel_names(stem: str, integrals: tuple[IntegralData, ...]) -> list[str]:
     """Return a C identifier for each integral of a form: a_cells, a_boundary, a_boundary_1 and so on."""
-    stem, kinds = identifier(stem), [integral.kind for integral in integrals]
-    return [
-        f"{stem}_{_SUFFIXES[kind]}" + (f"_{kinds[:n].count(kind)}" if kind in kinds[:n] else "")
-        for n, kind in enumerate(kinds)
-    ]
+    names = []
+    seen: Counter[str] = Counter()
+    for integral in integrals:
+        number = f"_{seen[integral.kind]}" if seen[integral.kind] else ""
+        names.append(f"{identifier(stem)}_{_SUFFIXES[integral.kind]}{number}")
+        seen[integral.kind] += 1
+    return names
 
 
 def compile_form(
@@ -119,7 +121,7 @@ def compile_form(
     integrals = preprocess(form, domain)
     for integral in integrals:
         check_elements(integral)
-    chosen = as_schedule(schedule or "teams").replace(strategy="two-pass")
+    chosen = as_schedule(schedule or Mapping.TEAMS).replace(strategy=Strategy.TWO_PASS)
     return [
         compile_request(Request(integral, chosen, target, as_dtype(dtype), name=label))
         for integral, label in zip(integrals, kernel_names(name, integrals), strict=True)

@@ -8,12 +8,13 @@ from typing import Any
 
 import mcfc
 from mcfc.algorithms.scalars import Component
-from mcfc.codegen import quadrature
 from mcfc.codegen.description import launch_text, layout_text
-from mcfc.codegen.dialects import C_TYPES, DIALECTS
-from mcfc.codegen.kernel import Input, Kernel
-from mcfc.codegen.layout import coordinate_element, layout_of
-from mcfc.codegen.pullback import constant_starts
+from mcfc.codegen.fem import quadrature
+from mcfc.codegen.fem.layout import Field, coordinate_element, layout_of
+from mcfc.codegen.kernel import Kernel
+from mcfc.codegen.spec.arguments import Input, Role, constants_layout
+from mcfc.codegen.spec.dialects import C_TYPES, DIALECTS
+from mcfc.elements.classes import FiniteElementBase
 from mcfc.expr.form_arguments import name_of
 
 FORMAT = 1
@@ -29,21 +30,22 @@ _CONVENTIONS = {
 }
 
 
-def _element(element: Any) -> dict[str, Any]:
+def _field(field: Field) -> dict[str, Any]:
+    basis = field.basis
+    nodes = None if basis.element.family() == "EnrichedElement" else basis.nodes
+    return {
+        "basis": str(basis),
+        "nodes": basis.size,
+        "copies": field.copies,
+        "mapping": basis.mapping,
+        "nodes_of_entities": basis.entity_dofs,
+        "node_points": None if nodes is None else nodes.round(15).tolist(),
+    }
+
+
+def _element(element: FiniteElementBase) -> dict[str, Any]:
     layout = layout_of(element)
-    fields = [
-        {
-            "basis": str(field.basis),
-            "nodes": field.basis.size,
-            "copies": field.copies,
-            "mapping": field.basis.mapping,
-            "nodes_of_entities": field.basis.entity_dofs,
-            "node_points": None
-            if field.basis.element.family() == "EnrichedElement" or field.basis.nodes is None
-            else field.basis.nodes.round(15).tolist(),
-        }
-        for field in layout.fields
-    ]
+    fields = list(map(_field, layout.fields))
     return {
         "element": str(element),
         "dofs": layout.size,
@@ -68,15 +70,14 @@ def _argument(given: Input) -> dict[str, Any]:
 
 def describe(kernel: Kernel, form: str) -> dict[str, Any]:
     integral = kernel.request.integral
-    cell, coefficients = integral.domain.cell, integral.coefficients()
-    starts, count = constant_starts(coefficients)
+    cell = integral.domain.cell
+    coefficients = integral.coefficients()
+    starts, count = constants_layout(integral)
 
     def parameter(leaf: Any) -> Any:
-        return (
-            {"constant": name_of(leaf.terminal), "index": leaf.index}
-            if isinstance(leaf, Component)
-            else float(leaf.value)
-        )
+        if isinstance(leaf, Component):
+            return {"constant": name_of(leaf.terminal), "index": leaf.index}
+        return float(leaf.value)
 
     return {
         "name": kernel.name,
@@ -88,7 +89,11 @@ def describe(kernel: Kernel, form: str) -> dict[str, Any]:
         "integral": integral.kind,
         "flops_per_entity": kernel.flops,
         "bytes_per_entity": kernel.bytes,
-        "launch": {"entities_per_batch": kernel.cells, "block": kernel.block, "text": launch_text(kernel)},
+        "launch": {
+            "entities_per_batch": kernel.cells,
+            "block": kernel.block,
+            "text": launch_text(kernel.request, kernel.code),
+        },
         "arguments": [_argument(given) for given in kernel.inputs],
         "cell": {
             "name": cell.name,
@@ -115,7 +120,8 @@ def describe(kernel: Kernel, form: str) -> dict[str, Any]:
 
 
 def _declarations(kernel: Kernel) -> list[str]:
-    prefix, output = kernel.name.upper(), next(given for given in kernel.inputs if given.role == "output")
+    prefix = kernel.name.upper()
+    output = next(given for given in kernel.inputs if given.role == Role.OUTPUT)
     lines = [
         f"/* {kernel.name}: see the top of its source for the arguments. */",
         f'#define {prefix}_NAME "{kernel.name}"',

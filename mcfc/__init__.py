@@ -128,12 +128,19 @@ from mcfc.expr.tensor_algebra import (
     transpose,
 )
 from mcfc.files import load_ufl_file
-from mcfc.forms.derivative import derivative, diff
 from mcfc.forms.form import Equation, Form, Integral
 from mcfc.forms.measures import Measure, dP, dS, ds, dx
-from mcfc.forms.operators import action, adjoint, energy_norm, extract_block, lhs, replace, rhs, system
+from mcfc.meanings import install as _install_syntax
+from mcfc.operators.algebra import action, adjoint, energy_norm, extract_block, lhs, replace, rhs, system
+from mcfc.operators.derivative import derivative, diff
 
-rot, atan_2, Max, Min = curl, atan2, max_value, min_value
+_install_syntax()
+
+# Older names.
+rot = curl
+atan_2 = atan2
+Max = max_value
+Min = min_value
 
 __all__ = [
     "And", "Argument", "Arguments", "Cell", "CellDiameter", "CellNormal", "CellSurfaceArea", "CellVolume",

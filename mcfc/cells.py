@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import mcfc
+from mcfc import syntax
 from mcfc.errors import FormError
-
-if TYPE_CHECKING:
-    from mcfc.expr.core import Expr
 
 # name: (dimension, vertices, name of a facet)
 _CELLS = {
@@ -23,8 +20,8 @@ _CELLS = {
 
 
 def _quantity(name: str) -> property:
-    def get(cell: Cell) -> Expr:
-        return getattr(mcfc, name)(cell)
+    def get(cell: Cell) -> Any:
+        return syntax.quantities[name](cell)
 
     return property(get, doc=f"The same as {name}(cell).")
 
@@ -102,7 +99,7 @@ class Mesh:
     @classmethod
     def of_degree(cls, cell: Cell, degree: int) -> Mesh:
         """Return the mesh whose cells are mapped by polynomials of a degree."""
-        return cls(mcfc.VectorElement("Lagrange", cell, degree))
+        return cls(syntax.coordinate_element(cell, degree))
 
     def ufl_cell(self) -> Cell:
         return self.cell
@@ -111,7 +108,7 @@ class Mesh:
         return self
 
     def ufl_coordinate_element(self) -> Any:
-        return mcfc.VectorElement("Lagrange", self.cell, self.degree)
+        return syntax.coordinate_element(self.cell, self.degree)
 
     def geometric_dimension(self) -> int:
         return self.cell.gdim

@@ -11,13 +11,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import mcfc
-from mcfc.algorithms.preprocessing import checked_integrands
 from mcfc.elements.classes import FiniteElementBase
 from mcfc.errors import FileError, FormError, MCFCError
 from mcfc.expr.form_arguments import Coefficient, set_name
 from mcfc.forms.form import Form
-from mcfc.forms.operators import as_form, as_terminal, is_foreign
+from mcfc.forms.preprocessing import checked_integrands
+from mcfc.operators.foreign import as_form, as_terminal, is_foreign
 
 DEFAULT_NAMES = ("a", "L", "M", "F", "J")
 _MARKS = [
@@ -62,7 +61,7 @@ def _import(name: str, globals: Any = None, locals: Any = None, fromlist: Any = 
 def _run(text: str, path: Path) -> dict[str, Any]:
     namespace: dict[str, Any] = {"__name__": "__ufl__", "__file__": str(path)}
     if not _FOR_FENICSX.search(text):
-        namespace |= {name: getattr(mcfc, name) for name in mcfc.__all__}
+        exec("from mcfc import *", namespace)  # the line that a .ufl file leaves unsaid
         namespace["__builtins__"] = vars(builtins) | {"__import__": _import}
     try:
         exec(compile(text, str(path), "exec", dont_inherit=True), namespace)

@@ -2,10 +2,10 @@
 
 from mcfc.runtime.arrays import to_host
 from mcfc.runtime.assembly.assembler import Assembler, assemble, assemble_system
-from mcfc.runtime.assembly.dirichlet import DirichletBC
+from mcfc.runtime.assembly.conditions.dirichlet import DirichletBC
 from mcfc.runtime.assembly.interpolation import interpolate
-from mcfc.runtime.assembly.matrix import Matrix
-from mcfc.runtime.assembly.operator import Operator
+from mcfc.runtime.assembly.operators.matrix import Matrix
+from mcfc.runtime.assembly.operators.operator import Operator
 from mcfc.runtime.backends.selection import devices
 from mcfc.runtime.boxes import unit_cube, unit_interval, unit_square
 from mcfc.runtime.meshes.mesh import Mesh

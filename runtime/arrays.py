@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mcfc.errors import InputError
-from mcfc.runtime.backends.host import Device
+from mcfc.runtime.backends.device import Device
 from mcfc.runtime.backends.opencl import read_array
 
 _DLPACK_CUDA = 2

@@ -11,7 +11,7 @@ from xml.sax.saxutils import escape
 import numpy as np
 
 from mcfc.cells import Mesh as Domain
-from mcfc.codegen.layout import coordinate_basis
+from mcfc.codegen.fem.layout import coordinate_basis
 from mcfc.elements.classes import MixedElement
 from mcfc.errors import FileError, InputError, UnsupportedError
 from mcfc.expr.form_arguments import is_single_valued

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from importlib import resources
-from typing import Any
 
-from mcfc.codegen.dialects import C_TYPES, DIALECTS
+from mcfc.codegen.spec.dialects import C_TYPES, DIALECTS
 from mcfc.expr.core import CLASSES
 from mcfc.expr.functions import MathFunction
 
@@ -19,6 +18,11 @@ _SMALL = {
     "mcfc_sign": "{f} {t} mcfc_sign({t} x) {{ return x > 0 ? ({t})1 : x < 0 ? ({t})(-1) : x; }}",
     "mcfc_max": "{f} {t} mcfc_max({t} a, {t} b) {{ return a > b || a != a ? a : b; }}",
     "mcfc_min": "{f} {t} mcfc_min({t} a, {t} b) {{ return a < b || a != a ? a : b; }}",
+    # For the bounds of loops.
+    "mcfc_floor_div": "{f} int mcfc_floor_div(int a, int b) {{ return a / b - (a % b < 0); }}",
+    "mcfc_remainder": "{f} int mcfc_remainder(int a, int b) {{ return a % b + (a % b < 0 ? b : 0); }}",
+    "mcfc_lower": "{f} int mcfc_lower(int a, int b) {{ return a < b ? a : b; }}",
+    "mcfc_higher": "{f} int mcfc_higher(int a, int b) {{ return a > b ? a : b; }}",
 }
 _OPENCL_ATOMIC = """\
 static inline void mcfc_atomic_add(volatile __global real *target, real value)
@@ -41,40 +45,38 @@ def _atomic(language: str, dtype: str) -> str:
     return pragma + _OPENCL_ATOMIC.format(bits="ulong", swap="atom_cmpxchg", real="double")
 
 
-def _bessel(names: list[str], target: Any, value: str) -> list[str]:
-    function = DIALECTS[target.language].function
+def _bessel(names: list[str], language: str, dtype: str, lanes: int) -> list[str]:
+    function = DIALECTS[language].function
     # Inlined at each call, these take the compilers ten times as long.
     lines = [
         f"#define FUNCTION {function.replace('inline', '__attribute__((noinline))')}",
         resources.files(__package__).joinpath("bessel.c").read_text(),
     ]
-    if target.language == "cuda":
+    if language == "cuda":
         lines.insert(0, "#pragma nv_diag_suppress 177")  # functions that this kernel does not call
     for name in names:
         scalar = name.removeprefix("mcfc_")
-        call = f"({value})({', '.join(f'(real){scalar}((int)n.s0, x.s{k:x})' for k in range(target.lanes))})"
-        lines.append(
-            f"{function} {value} {name}({value} n, {value} x) "
-            f"{{ return {call if target.lanes > 1 else f'(real){scalar}((int)n, x)'}; }}"
-        )
+        if lanes == 1:
+            lines.append(f"{function} real {name}(real n, real x) {{ return (real){scalar}((int)n, x); }}")
+        else:
+            calls = ", ".join(f"(real){scalar}((int)n.s0, x.s{k:x})" for k in range(lanes))
+            lines.append(f"{function} realv {name}(realv n, realv x) {{ return (realv)({calls}); }}")
     return lines
 
 
-def preamble(target: Any, called: set[str]) -> str:
-    dialect, value = DIALECTS[target.language], "realv" if target.lanes > 1 else "real"
-    lines = [dialect.types(target.dtype).rstrip()]
-    if target.lanes > 1:
-        lines += [
-            f"typedef {C_TYPES[target.dtype]}{target.lanes} realv;",
-            f"typedef {'long' if target.dtype == 'float64' else 'int'}{target.lanes} mask;",
-        ]
-    else:
-        lines.append("typedef bool mask;")
-    lines.append(
-        f"#define MCFC_INFINITY ((real){'INFINITY' if target.language == 'opencl' else '__int_as_float(0x7f800000)'})"
-    )
+def preamble(language: str, dtype: str, lanes: int, called: set[str]) -> str:
+    dialect = DIALECTS[language]
+    lines = [dialect.types(dtype).rstrip()]
+    if lanes > 1:
+        lines.append(f"typedef {C_TYPES[dtype]}{lanes} realv;")
+        lines.append(f"typedef {'long' if dtype == 'float64' else 'int'}{lanes} mask;")
+    infinity = "INFINITY" if language == "opencl" else "__int_as_float(0x7f800000)"
+    lines.append(f"#define MCFC_INFINITY ((real){infinity})")
+    value = "realv" if lanes > 1 else "real"
     lines += [text.format(f=dialect.function, t=value) for name, text in _SMALL.items() if name in called]
     if "mcfc_atomic_add" in called:
-        lines.append(_atomic(target.language, target.dtype))
+        lines.append(_atomic(language, dtype))
     bessel = sorted(name for name in called if name.startswith("mcfc_bessel"))
-    return "\n".join(lines + (_bessel(bessel, target, value) if bessel else [])) + "\n"
+    if bessel:
+        lines += _bessel(bessel, language, dtype, lanes)
+    return "\n".join(lines) + "\n"

@@ -1,10 +1,13 @@
 """The loopy target for both languages. They differ in the words of one table.
 
-With `lanes`, the loop over "lane" is not printed: its body becomes arithmetic on OpenCL vectors.
+loopy's stock targets call functions one vector lane at a time, and type some literals as float32.
 """
 
 from __future__ import annotations
 
+import copy
+import math
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,11 +15,19 @@ import cgen
 import loopy as lp
 import numpy as np
 from constantdict import constantdict
+from loopy.codegen import CodeGenerationState
+from loopy.kernel.data import GroupInameTag, IlpBaseTag, LocalInameTag
 from loopy.target.c import CFamilyASTBuilder, CFamilyTarget
 
-from mcfc.codegen.dialects import C_TYPES, DIALECTS
+from mcfc.codegen.scheduling.tags import GROUP_INDEX, LANE, THREAD_INDICES, ByThread, Unrolled
+from mcfc.codegen.spec.dialects import C_TYPES, DIALECTS, Dialect
 from mcfc.codegen.targets.helpers import FUNCTIONS, preamble
-from mcfc.codegen.targets.printer import Printer, literal
+from mcfc.codegen.targets.printer import Binding, Printer, literal
+from mcfc.codegen.targets.vectorising import Vectors
+
+#: OpenCL promises only this many variables in constant memory.
+_CONSTANT_VARIABLES = 8
+_LINE_WIDTH = 100
 
 
 class _Function(lp.ScalarCallable):
@@ -30,115 +41,163 @@ class _Function(lp.ScalarCallable):
 
 
 class Target(CFamilyTarget):
-    hash_fields = comparison_fields = ("language", "dtype", "lanes", "unrolled")
+    """With `lanes`, the loop over `lane` is printed as arithmetic on OpenCL's vectors, where that is the same."""
 
-    def __init__(self, language: str, dtype: str, lanes: int, unrolled: tuple[str, ...]) -> None:
+    hash_fields = comparison_fields = ("language", "dtype", "lanes")
+    #: These two are known only once the kernel is printed.
+    vectors = Vectors()
+    block = (1, 1)
+
+    def __init__(self, language: str, dtype: str, lanes: int = 1) -> None:
         super().__init__()
-        self.language, self.dtype, self.lanes, self.unrolled = language, dtype, lanes, unrolled
+        self.language = language
+        self.dtype = dtype
+        self.lanes = lanes
+
+    def printing(self, vectors: Vectors, block: tuple[int, int]) -> Target:
+        target = copy.copy(self)
+        target.vectors = vectors
+        target.block = block
+        return target
 
     def split_kernel_at_global_barriers(self) -> bool:
         return True
 
-    def get_device_ast_builder(self) -> Any:
+    def get_device_ast_builder(self) -> CFamilyASTBuilder:
         return _Builder(self)
 
-    def is_vector(self, variable: Any) -> bool:
-        """Tell whether a variable is declared as vectors: reals with one value for each lane."""
-        if self.lanes < 2 or variable.dtype.numpy_dtype.kind not in "fb":
-            return False
-        if isinstance(variable, lp.TemporaryVariable):
-            return variable.address_space == lp.AddressSpace.PRIVATE
-        return len(getattr(variable, "shape", ())) > 1 and variable.shape[0] is None
-
-    def type_of(self, variable: Any) -> str:
+    def type_of(self, variable: lp.TemporaryVariable | lp.ArrayArg | lp.ValueArg) -> str:
         name = variable.dtype.numpy_dtype.name
+        is_vector = variable.name in self.vectors.with_axis or variable.name in self.vectors.without_axis
         if name == "bool":
-            return "mask"
-        return ("realv" if self.is_vector(variable) else "real") if name.startswith("float") else C_TYPES[name]
+            return "mask" if is_vector else "bool"
+        if name.startswith("float"):
+            return "realv" if is_vector else "real"
+        return C_TYPES[name]
+
+
+def _extent(variable: lp.TemporaryVariable) -> int:
+    return 1 + sum((size - 1) * tag.stride for size, tag in zip(variable.shape, variable.dim_tags, strict=True))
+
+
+def _initializer(table: lp.TemporaryVariable) -> str:
+    """Print a table's entries where its strides put them."""
+    flat = np.zeros(_extent(table), table.initializer.dtype)
+    offsets = np.tensordot([tag.stride for tag in table.dim_tags], np.indices(table.shape), 1)
+    flat[offsets] = table.initializer
+    entries = list(map(literal, flat))
+    width = max(1, _LINE_WIDTH // max(map(len, entries)))
+    return "{\n  " + ",\n  ".join(", ".join(entries[n : n + width]) for n in range(0, len(entries), width)) + "}"
 
 
 class _Builder(CFamilyASTBuilder):
+    target: Target
+
     @property
-    def dialect(self) -> Any:
+    def dialect(self) -> Dialect:
         return DIALECTS[self.target.language]
 
     @property
-    def known_callables(self) -> dict[str, Any]:
+    def known_callables(self) -> dict[str, lp.ScalarCallable]:
         return {name: _Function(name) for name in FUNCTIONS}
 
     def preamble_generators(self) -> list[Any]:
         def generate(info: Any) -> Iterator[tuple[str, str]]:
-            yield "helpers", preamble(self.target, info.seen_functions)
+            target = self.target
+            yield "helpers", preamble(target.language, target.dtype, target.vectors.lanes, info.seen_functions)
 
         return [generate]
 
-    def get_expression_to_code_mapper(self, state: Any) -> Any:
+    def get_expression_to_code_mapper(self, state: CodeGenerationState) -> Printer:
         return Printer(state)
 
-    def get_function_declaration(self, state: Any, result: Any, index: int) -> Any:
-        def declare(argument: Any) -> str:
-            if isinstance(argument, lp.ValueArg):
-                return f"const {self.target.type_of(argument)} {argument.name}"
-            const = "" if argument.is_output else "const "
-            restrict = "" if argument.for_atomic else self.dialect.restrict + " "
-            return f"{self.dialect.global_}{const}{self.target.type_of(argument)} *{restrict}{argument.name}"
+    def _parameter(self, argument: lp.ArrayArg | lp.ValueArg) -> str:
+        kind = self.target.type_of(argument)
+        if isinstance(argument, lp.ValueArg):
+            return f"const {kind} {argument.name}"
+        const = "" if argument.is_output else "const "
+        restrict = "" if argument.for_atomic else self.dialect.restrict + " "
+        return f"{self.dialect.global_}{const}{kind} *{restrict}{argument.name}"
 
-        _, block = state.kernel.get_grid_size_upper_bounds_as_exprs(state.callables_table)
-        x, y = (*block, 1, 1)[:2]
+    def get_function_declaration(self, state: CodeGenerationState, result: Any, index: int) -> Any:
+        x, y = self.target.block
         start = self.dialect.kernel.format(x=x, y=y, threads=x * y)
-        arguments = ",\n  ".join(map(declare, state.kernel.args))
-        return [], cgen.Line(f"{start} {state.kernel.name}(\n  {arguments})")
+        parameters = ",\n  ".join(map(self._parameter, state.kernel.args))
+        return [], cgen.Line(f"{start} {state.kernel.name}(\n  {parameters})")
 
-    def get_function_definition(self, state: Any, result: Any, index: int, declaration: Any, body: Any) -> Any:
-        lines = []
-        for name, table in sorted(state.kernel.temporary_variables.items()):
-            if table.initializer is not None:
-                entries = [literal(value) for value in table.initializer.ravel()]
-                width = max(1, 100 // max(map(len, entries)))
-                rows = ",\n  ".join(", ".join(entries[n : n + width]) for n in range(0, len(entries), width))
-                lines.append(
-                    f"{self.dialect.constant} {self.target.type_of(table)} {name}[{len(entries)}] = {{\n  {rows}}};"
-                )
+    def _tables(self, kernel: lp.LoopKernel) -> list[str]:
+        tables = [x for _, x in sorted(kernel.temporary_variables.items()) if x.initializer is not None]
+        declarations = [f"{self.target.type_of(table)} {table.name}[{_extent(table)}]" for table in tables]
+        if self.target.language == "opencl" and len(tables) >= _CONSTANT_VARIABLES:
+            members = "".join(f"  {declaration};\n" for declaration in declarations)
+            values = ", ".join(map(_initializer, tables))
+            names = [f"#define {table.name} tables.{table.name}" for table in tables]
+            return [f"{self.dialect.constant} struct {{\n{members}}} tables = {{{values}}};", *names]
+        spaces = [self.dialect.cached if table.tags_of_type(ByThread) else self.dialect.constant for table in tables]
+        rows = zip(spaces, declarations, tables, strict=True)
+        return [f"{space} {declaration} = {_initializer(table)};" for space, declaration, table in rows]
+
+    def get_function_definition(self, state: CodeGenerationState, result: Any, index: int, head: Any, body: Any) -> Any:
         body = body if isinstance(body, cgen.Block) else cgen.Block([body])
-        return cgen.Collection([*map(cgen.Line, lines), cgen.Line(), declaration, body])
+        return cgen.Collection([*map(cgen.Line, self._tables(state.kernel)), cgen.Line(), head, body])
 
-    def get_temporary_decls(self, state: Any, index: int) -> list[Any]:
-        lines, scalars = [], dict[str, list[str]]()
+    def _hardware_indices(self, kernel: lp.LoopKernel) -> list[str]:
+        indices = {}
+        for name in kernel.inames:
+            for tag in kernel.iname_tags_of_type(name, LocalInameTag):
+                indices[THREAD_INDICES[tag.axis]] = self.dialect.thread[tag.axis]
+            if kernel.iname_tags_of_type(name, GroupInameTag):
+                indices[GROUP_INDEX] = self.dialect.group
+        return [f"const int {name} = {value};" for name, value in sorted(indices.items())]
+
+    def get_temporary_decls(self, state: CodeGenerationState, index: int) -> list[cgen.Line]:
+        lines = self._hardware_indices(state.kernel)
+        scalars: dict[str, list[str]] = {}
         for name, variable in state.kernel.temporary_variables.items():
-            kind = self.target.type_of(variable)
-            if variable.initializer is None and variable.shape:
-                size = int(np.prod(variable.shape)) // (self.target.lanes if self.target.is_vector(variable) else 1)
-                space = self.dialect.local if variable.address_space == lp.AddressSpace.LOCAL else ""
-                lines.append(f"{space}{kind} {name}[{size}];")
-            elif variable.initializer is None:
+            if variable.initializer is not None:
+                continue
+            if variable.base_storage is not None or variable.address_space == lp.AddressSpace.GLOBAL:
+                raise NotImplementedError(f"{name} shares its storage, or lies in global memory")
+            space = self.dialect.local if variable.address_space == lp.AddressSpace.LOCAL else ""
+            kind = space + self.target.type_of(variable)
+            if variable.shape:
+                lanes = self.target.vectors.lanes if name in self.target.vectors.with_axis else 1
+                lines.append(f"{kind} {name}[{math.ceil(_extent(variable) / lanes)}];")
+            else:
                 scalars.setdefault(kind, []).append(name)
         for kind, names in scalars.items():
             lines += [f"{kind} {', '.join(names[n : n + 10])};" for n in range(0, len(names), 10)]
         return [*map(cgen.Line, lines), cgen.Line()]
 
-    def emit_assignment(self, state: Any, instruction: Any) -> Any:
-        printer = Printer(state, self.target.lanes > 1 and "lane" in instruction.within_inames)
-        return cgen.Statement(printer.assignment(instruction))
+    def emit_assignment(self, state: CodeGenerationState, instruction: lp.Assignment) -> cgen.Statement:
+        on_vectors = self.target.vectors.lanes > 1 and LANE in instruction.within_inames
+        return cgen.Statement(Printer(state, on_vectors).assignment(instruction))
 
     def emit_sequential_loop(
-        self, state: Any, name: str, dtype: Any, low: Any, high: Any, body: Any, hints: Any
+        self, state: CodeGenerationState, name: str, dtype: Any, low: Any, high: Any, body: Any, hints: Any
     ) -> Any:
-        if name == "lane" and self.target.lanes > 1:
+        if name == LANE and self.target.vectors.lanes > 1:
             return body
         printer = Printer(state)
-        end = f"{name} < {high + 1}" if isinstance(high, int) else f"{name} <= {printer(high)}"
+        end = f"{name} < {high + 1}" if isinstance(high, int) else f"{name} <= {printer.at(high, Binding.SUM)}"
         loop = cgen.For(f"int {name} = {printer(low)}", end, f"++{name}", body)
-        hints = [cgen.Pragma("unroll")] if name in self.target.unrolled else hints
+        if not hints and state.kernel.iname_tags_of_type(name, (Unrolled, IlpBaseTag)):
+            hints = [cgen.Pragma("unroll")]
         return cgen.Collection([*hints, loop]) if hints else loop
 
-    def emit_unroll_hint(self, value: Any) -> Any:
+    def emit_unroll_hint(self, value: int | None) -> cgen.Pragma:
         return cgen.Pragma(f"unroll {value}" if value else "unroll")
 
-    def emit_initializer(self, state: Any, dtype: Any, name: str, value: Any, is_const: bool) -> Any:
+    def emit_initializer(self, state: CodeGenerationState, dtype: Any, name: str, value: Any, is_const: bool) -> Any:
         return cgen.Statement(f"const int {name} = {value}")
 
-    def emit_barrier(self, synchronization: str, memory: str, comment: str) -> Any:
-        return cgen.Statement(self.dialect.barriers[memory == "global"])
+    def emit_barrier(self, synchronization: str, memory: str, comment: str) -> cgen.Statement:
+        return cgen.Statement(self.dialect.global_barrier if memory == "global" else self.dialect.local_barrier)
+
+    def emit_noop_with_comment(self, text: str) -> cgen.Line:
+        """The instruction that starts a nest has the nest's title for its name."""
+        title = re.sub(r"^.*=|(_\d+)?\)$", "", text).replace("_", " ")
+        return cgen.Line(f"/* {title} */;")
 
     def process_ast(self, node: Any) -> Any:
         return node

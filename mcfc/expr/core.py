@@ -18,8 +18,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
-import mcfc
-from mcfc import limits
+from mcfc import limits, syntax
 from mcfc.cells import Cell, Mesh
 from mcfc.errors import FormError, UnsupportedError
 
@@ -142,7 +141,7 @@ class Expr:
         raise AttributeError("expressions are immutable")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return mcfc.algorithms.graph.rebuild, (mcfc.algorithms.graph.flatten(self),)
+        return syntax.reduce(self)
 
     def reconstruct(self, *operands: Expr) -> Expr:
         """Apply this node's operator to other operands."""
@@ -183,42 +182,42 @@ class Expr:
         return self.domain.cell.gdim
 
     def __str__(self) -> str:
-        return mcfc.algorithms.printing.text(self)
+        return syntax.text(self)
 
     __repr__ = __str__
 
     def _repr_latex_(self) -> str:
-        return f"${mcfc.algorithms.printing.latex(self)}$"
+        return f"${syntax.latex(self)}$"
 
     def __add__(self, other: Any) -> Expr:
-        return mcfc.expr.arithmetic.operate("+", self, other)
+        return syntax.arithmetic("+", self, other)
 
     def __radd__(self, other: Any) -> Expr:
-        return mcfc.expr.arithmetic.operate("+", other, self)
+        return syntax.arithmetic("+", other, self)
 
     def __sub__(self, other: Any) -> Expr:
-        return mcfc.expr.arithmetic.operate("-", self, other)
+        return syntax.arithmetic("-", self, other)
 
     def __rsub__(self, other: Any) -> Expr:
-        return mcfc.expr.arithmetic.operate("-", other, self)
+        return syntax.arithmetic("-", other, self)
 
     def __mul__(self, other: Any) -> Expr:
-        return mcfc.expr.arithmetic.operate("*", self, other)
+        return syntax.arithmetic("*", self, other)
 
     def __rmul__(self, other: Any) -> Expr:
-        return mcfc.expr.arithmetic.operate("*", other, self)
+        return syntax.arithmetic("*", other, self)
 
     def __truediv__(self, other: Any) -> Expr:
-        return mcfc.expr.arithmetic.operate("/", self, other)
+        return syntax.arithmetic("/", self, other)
 
     def __rtruediv__(self, other: Any) -> Expr:
-        return mcfc.expr.arithmetic.operate("/", other, self)
+        return syntax.arithmetic("/", other, self)
 
     def __pow__(self, other: Any) -> Expr:
-        return mcfc.expr.arithmetic.operate("**", self, other)
+        return syntax.arithmetic("**", self, other)
 
     def __rpow__(self, other: Any) -> Expr:
-        return mcfc.expr.arithmetic.operate("**", other, self)
+        return syntax.arithmetic("**", other, self)
 
     def __neg__(self) -> Expr:
         return -1 * self
@@ -227,25 +226,25 @@ class Expr:
         return self
 
     def __abs__(self) -> Expr:
-        return mcfc.expr.functions.absolute(self)
+        return syntax.absolute(self)
 
     def __lt__(self, other: Any) -> Expr:
-        return mcfc.lt(self, other)
+        return syntax.comparisons["<"](self, other)
 
     def __le__(self, other: Any) -> Expr:
-        return mcfc.le(self, other)
+        return syntax.comparisons["<="](self, other)
 
     def __gt__(self, other: Any) -> Expr:
-        return mcfc.gt(self, other)
+        return syntax.comparisons[">"](self, other)
 
     def __ge__(self, other: Any) -> Expr:
-        return mcfc.ge(self, other)
+        return syntax.comparisons[">="](self, other)
 
     def __getitem__(self, key: Any) -> Expr:
-        return mcfc.expr.indexing.subscript(self, key)
+        return syntax.subscript(self, key)
 
     def __xor__(self, indices: Any) -> Expr:
-        return mcfc.as_tensor(self, indices)
+        return syntax.as_tensor(self, indices)
 
     def __bool__(self) -> bool:
         return True
@@ -264,16 +263,16 @@ class Expr:
     def __call__(self, where: Any, mapping: Any = None, component: Shape = ()) -> Any:
         """Restrict to the side '+' or '-', or evaluate at a point with `mapping` from terminals to values."""
         if isinstance(where, str):
-            return mcfc.expr.restrictions.restrict(self, where)
-        return mcfc.algorithms.evaluation.evaluate(self[component] if component else self, where, mapping)
+            return syntax.restrict(self, where)
+        return syntax.evaluate(self[component] if component else self, where, mapping)
 
     @property
     def T(self) -> Expr:
-        return mcfc.transpose(self)
+        return syntax.transpose(self)
 
     def dx(self, *indices: Any) -> Expr:
         """Differentiate by one coordinate after another."""
-        return mcfc.Dx(self, *indices)
+        return syntax.partial_derivative(self, *indices)
 
 
 class Terminal(Expr):

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from numbers import Complex, Integral, Real
 from typing import Any
 
-import mcfc
+from mcfc import syntax
 from mcfc.cells import Mesh
 from mcfc.elements.classes import checked_shape
 from mcfc.errors import FormError, UnsupportedError
@@ -129,7 +129,7 @@ def as_ufl(value: Any) -> Expr:
     if isinstance(value, Complex):
         raise UnsupportedError(f"complex numbers are not supported, found {value!r}")
     if isinstance(value, list | tuple):
-        return mcfc.as_tensor(value)
+        return syntax.as_tensor(value)
     if hasattr(value, "tolist"):
         return as_ufl(value.tolist())
     raise FormError(f"expected an expression or a number, not {type(value).__name__} {value!r}")

@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
-import mcfc
+from mcfc import syntax
 from mcfc.elements.classes import components
 from mcfc.errors import FormError, UnsupportedError
 from mcfc.expr.conditionals import require_value
@@ -228,7 +228,7 @@ def elem_op(op: Callable[..., Any], *tensors: Any) -> Expr:
 
 
 def elem_mult(a: Any, b: Any) -> Expr:
-    return elem_op(mcfc.expr.arithmetic.Product, a, b)
+    return elem_op(syntax.product, a, b)
 
 
 def elem_div(a: Any, b: Any) -> Expr:

@@ -14,11 +14,12 @@ import ufl
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
-import mcfc
 from mcfc.algorithms.traversal import walk
 from mcfc.errors import UnsupportedError
+from mcfc.expr import conditionals, functions, geometry, literals
 from mcfc.expr.core import Expr
-from mcfc.expr.form_arguments import set_name
+from mcfc.expr.differential import grad
+from mcfc.expr.form_arguments import Argument, Coefficient, Constant, set_name
 from mcfc.expr.indexing import tabulated
 from mcfc.expr.literals import ZERO, as_ufl, value_of
 from mcfc.fenicsx.elements import translate_domain, translate_space
@@ -29,21 +30,24 @@ _POINTWISE: dict[str, Any] = {
     "Division": operator.truediv,
     "Power": operator.pow,
     "Abs": abs,
-    "Conditional": mcfc.conditional,
-    "AndCondition": mcfc.And,
-    "OrCondition": mcfc.Or,
-    "NotCondition": mcfc.Not,
-    "MaxValue": mcfc.max_value,
-    "MinValue": mcfc.min_value,
+    "Conditional": conditionals.conditional,
+    "AndCondition": conditionals.And,
+    "OrCondition": conditionals.Or,
+    "NotCondition": conditionals.Not,
+    "MaxValue": functions.max_value,
+    "MinValue": functions.min_value,
     "Conj": lambda x: x,
     "Real": lambda x: x,
     "PositiveRestricted": lambda x: x("+") if x.domain else x,
     "NegativeRestricted": lambda x: x("-") if x.domain else x,
+    **{name: getattr(conditionals, name.lower()) for name in "EQ NE LE GE LT GT".split()},
     **{
-        name: getattr(mcfc, name.lower())
-        for name in "EQ NE LE GE LT GT Sqrt Exp Ln Cos Sin Tan Cosh Sinh Tanh Acos Asin Atan Atan2 Erf".split()
+        name: getattr(functions, name.lower())
+        for name in "Sqrt Exp Ln Cos Sin Tan Cosh Sinh Tanh Acos Asin Atan Atan2 Erf".split()
     },
-    **{f"Bessel{kind}": lambda n, x, kind=kind: getattr(mcfc, f"bessel_{kind}")(value_of(n), x) for kind in "JYIK"},
+    **{
+        f"Bessel{kind}": lambda n, x, kind=kind: getattr(functions, f"bessel_{kind}")(value_of(n), x) for kind in "JYIK"
+    },
 }
 _GEOMETRY = (
     "SpatialCoordinate FacetNormal CellNormal CellVolume Circumradius CellDiameter FacetArea "
@@ -59,9 +63,9 @@ def translate_terminal(terminal: Any) -> Any:
         if np.issubdtype(getattr(terminal, "dtype", float), np.complexfloating):
             raise UnsupportedError(f"complex forms are not supported, and {terminal} is complex")
         if isinstance(terminal, ufl.Constant):
-            own: Any = mcfc.Constant(translate_domain(terminal.ufl_domain()), tuple(terminal.ufl_shape))
+            own: Any = Constant(translate_domain(terminal.ufl_domain()), tuple(terminal.ufl_shape))
         else:
-            own = mcfc.Coefficient(translate_space(terminal.ufl_function_space()))
+            own = Coefficient(translate_space(terminal.ufl_function_space()))
         if getattr(terminal, "name", "f") != "f":  # DOLFINx's default
             set_name(own, terminal.name)
         vars(terminal)["_in_mcfc"] = own
@@ -71,13 +75,13 @@ def translate_terminal(terminal: Any) -> Any:
 def _terminal(node: Any) -> Expr:
     kind = node._ufl_class_.__name__
     if isinstance(node, ufl.Argument):
-        return mcfc.Argument(translate_space(node.ufl_function_space()), node.number())
+        return Argument(translate_space(node.ufl_function_space()), node.number())
     if isinstance(node, ufl.Coefficient | ufl.Constant):
         return translate_terminal(node)
     if kind in _GEOMETRY:
-        return getattr(mcfc, kind)(translate_domain(ufl.domain.extract_unique_domain(node)))
+        return getattr(geometry, kind)(translate_domain(ufl.domain.extract_unique_domain(node)))
     if kind in ("Identity", "PermutationSymbol"):
-        return getattr(mcfc, kind)(node.ufl_shape[0])
+        return getattr(literals, kind)(node.ufl_shape[0])
     if kind in ("IntValue", "FloatValue"):
         return as_ufl(node.value())
     raise UnsupportedError(
@@ -121,7 +125,7 @@ class Translator:
         if kind in _POINTWISE:
             return _POINTWISE[kind](*(self._entry(x, index[: len(x.ufl_shape)], free) for x in operands))
         if id(node) not in self._whole and kind != "Zero":
-            self._whole[id(node)] = mcfc.grad(self.tensor(operands[0])) if kind == "Grad" else _terminal(node)
+            self._whole[id(node)] = grad(self.tensor(operands[0])) if kind == "Grad" else _terminal(node)
         return ZERO if kind == "Zero" else self._whole[id(node)][index]
 
     def tensor(self, node: Any) -> Expr:

@@ -9,7 +9,6 @@ import ufl
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 
 from mcfc import limits
-from mcfc.algorithms.preprocessing import dimension_of
 from mcfc.errors import FormError, UnsupportedError
 from mcfc.expr.form_arguments import Argument
 from mcfc.expr.literals import Zero
@@ -17,6 +16,7 @@ from mcfc.fenicsx.elements import translate_domain, translate_space
 from mcfc.fenicsx.expressions import Translator, lowered, translate_terminal
 from mcfc.forms.form import Form, Integral
 from mcfc.forms.measures import SYMBOLS, Measure, dx
+from mcfc.forms.preprocessing import dimension_of
 
 
 def _group(integral: Any) -> Any:

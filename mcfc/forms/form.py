@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
-import mcfc
-from mcfc.algorithms.printing import latex
+from mcfc import syntax
+from mcfc.algorithms.printing import latex, latex_name
 from mcfc.algorithms.signature import signature
 from mcfc.algorithms.traversal import extract_type, walk
 from mcfc.cells import Cell, Mesh
@@ -18,6 +18,7 @@ from mcfc.expr.arithmetic import Sum
 from mcfc.expr.conditionals import require_value
 from mcfc.expr.core import ON_FACET, ONE_SIDED, RESTRICTED, VARYING, Expr, common_domain, require_scalar
 from mcfc.expr.form_arguments import Argument, Coefficient, Constant
+from mcfc.expr.geometry import SpatialCoordinate
 from mcfc.expr.literals import Zero, as_ufl, zero_like
 from mcfc.forms.measures import Measure
 
@@ -182,7 +183,7 @@ class Form:
     def __mul__(self, other: Any) -> Form:
         """Scale by a number or a constant, or take the action on a function."""
         if isinstance(other, Expr) and other.flags & VARYING:
-            return mcfc.action(self, other)
+            return syntax.action(self, other)
         return self.__rmul__(other)
 
     def __truediv__(self, divisor: Any) -> Form:
@@ -193,7 +194,7 @@ class Form:
         """Put functions in place of all arguments, by rising number, or in place of `coefficients`."""
         if functions and len(functions) != len(self.arguments()):
             raise FormError(f"the form has {len(self.arguments())} arguments, but was called with {len(functions)}")
-        return mcfc.replace(self, dict(zip(self.arguments(), functions, strict=False)) | dict(coefficients or {}))
+        return syntax.replace(self, dict(zip(self.arguments(), functions, strict=False)) | dict(coefficients or {}))
 
     def __str__(self) -> str:
         return " + ".join(map(str, self._integrals)) or "0"
@@ -208,7 +209,7 @@ class Form:
             return rf"\int{region} {body} \, \mathrm{{d}}{symbol}"
 
         def latex_tag(tag: Any) -> str:
-            return mcfc.algorithms.printing.latex_name(tag) if isinstance(tag, str) else str(tag)
+            return latex_name(tag) if isinstance(tag, str) else str(tag)
 
         return f"${' + '.join(map(typeset, self._integrals)) or 0}$"
 
@@ -218,7 +219,7 @@ def _uniform(factor: Any) -> Expr:
         raise FormError("a form cannot be multiplied by a form or a measure")
     factor = as_ufl(factor)
     require_scalar("the factor of a form", factor)
-    if factor.flags or factor.depends or extract_type(factor, mcfc.SpatialCoordinate):
+    if factor.flags or factor.depends or extract_type(factor, SpatialCoordinate):
         raise FormError(f"a form can be scaled only by numbers and constants; move {factor} into the integrand")
     return factor
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-import mcfc
-from mcfc.cells import Mesh, as_domain
+from mcfc import syntax
+from mcfc.cells import Cell, Mesh, as_domain
 from mcfc.errors import FormError, UnsupportedError
 from mcfc.expr.core import Expr
 from mcfc.expr.literals import as_ufl
@@ -118,7 +118,7 @@ class Measure:
         scheme: str | None = None,
         rule: str | None = None,
     ) -> Measure:
-        if hasattr(subdomain_id, "ufl_domain") or isinstance(subdomain_id, mcfc.Cell):
+        if hasattr(subdomain_id, "ufl_domain") or isinstance(subdomain_id, Cell):
             domain, subdomain_id = subdomain_id, None
         if isinstance(subdomain_id, Mapping):
             metadata, subdomain_id = subdomain_id, None
@@ -161,7 +161,7 @@ class Measure:
     def __rmul__(self, integrand: Any) -> Any:
         if not isinstance(integrand, Expr | Real):
             raise FormError(f"an integrand is a scalar expression, not {type(integrand).__name__} {integrand}")
-        return mcfc.Form([mcfc.Integral(as_ufl(integrand), self)])
+        return syntax.integrate(as_ufl(integrand), self)
 
     def __mul__(self, other: Any) -> Any:
         raise FormError(f"the measure comes last: write f*{self}")

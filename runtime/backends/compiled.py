@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from mcfc.codegen.dialects import DIALECTS
+from mcfc.codegen.spec.dialects import DIALECTS
+from mcfc.codegen.spec.request import Processor
 from mcfc.errors import DeviceError, UnsupportedError
-from mcfc.runtime.backends.host import Device
+from mcfc.runtime.backends.device import Array, Device
 
 #: Called with the number of work-groups, their shape, and the arguments: plain arrays and NumPy scalars.
 Launcher = Callable[[int, tuple[int, int], Sequence[Any]], None]
@@ -23,7 +24,10 @@ _SHORT = 2**14
 _PROGRAMS = 200
 
 
-class CompiledDevice(Device):
+class CompiledDevice(Device[Any]):
+    """A device that builds and launches kernels. Its library has no types for its arrays."""
+
+    processor: Processor
     #: The bytes of the largest array.
     largest_array: float
 
@@ -37,6 +41,9 @@ class CompiledDevice(Device):
             f"of what lives on {self}, only a Function can be pickled or copied; take a copy of a result with to_host, "
             "and make assemblers and solvers anew"
         )
+
+    def expect_new_source(self) -> None:
+        """Get ready to build a kernel that is about to be generated."""
 
     def _compile(self, source: str) -> Any:
         raise NotImplementedError
@@ -115,7 +122,7 @@ class CompiledDevice(Device):
         self.run(name, dtype, n, self._sums[dtype, items], *arguments, groups=groups)
         return self._sums[dtype, items]
 
-    def _reduce(self, name: str, like: Any, *arguments: Any) -> tuple[float, float]:
+    def _reduce(self, name: str, like: Array, *arguments: Any) -> tuple[float, float]:
         """Run an operation that leaves two sums for each work-item, and add those in a fixed order."""
         if not like.size:
             return 0.0, 0.0
@@ -126,7 +133,7 @@ class CompiledDevice(Device):
         first, second = self._read(sums).reshape(-1, 2).sum(axis=0, dtype=float)
         return float(first), float(second)
 
-    def largest(self, x: Any, at: range) -> float:
+    def largest(self, x: Array, at: range) -> float:
         if not at:
             return 0.0
         groups = self._groups(len(at))
@@ -135,37 +142,37 @@ class CompiledDevice(Device):
             found = self._partial_results("largest", x.dtype, found.size, 1, found, 0, 1)
         return float(self._read(found).max())
 
-    def fill(self, y: Any, value: float) -> None:
+    def fill(self, y: Array, value: float) -> None:
         self.run("fill", y.dtype, y.size, y, float(value))
 
-    def fill_at(self, y: Any, at: Any, value: float) -> None:
+    def fill_at(self, y: Array, at: Array, value: float) -> None:
         self.run("fill_at", y.dtype, at.size, y, at, float(value))
 
-    def combine(self, y: Any, a: float, x: Any, b: float) -> None:
+    def combine(self, y: Array, a: float, x: Array, b: float) -> None:
         self.run("combine", y.dtype, y.size, y, float(a), x, float(b))
 
-    def multiply(self, y: Any, d: Any, x: Any, b: float = 0) -> None:
+    def multiply(self, y: Array, d: Array, x: Array, b: float = 0) -> None:
         self.run("multiply", y.dtype, y.size, y, d, x, float(b))
 
-    def invert(self, y: Any, x: Any) -> None:
+    def invert(self, y: Array, x: Array) -> None:
         self.run("invert", y.dtype, y.size, y, x)
 
-    def root(self, y: Any, x: Any) -> None:
+    def root(self, y: Array, x: Array) -> None:
         self.run("root", y.dtype, y.size, y, x)
 
-    def keep_larger(self, y: Any, a: float, x: Any) -> None:
+    def keep_larger(self, y: Array, a: float, x: Array) -> None:
         self.run("keep_larger", y.dtype, y.size, y, float(a), x)
 
-    def replace_zeros(self, y: Any, x: Any) -> None:
+    def replace_zeros(self, y: Array, x: Array) -> None:
         self.run("replace_zeros", y.dtype, y.size, y, x)
 
-    def drop_small(self, y: Any, w: Any, limit: float) -> None:
+    def drop_small(self, y: Array, w: Array, limit: float) -> None:
         self.run("drop_small", y.dtype, y.size, y, w, float(limit))
 
-    def scramble(self, y: Any, at: range, mean: float, spread: float, seed: int) -> None:
+    def scramble(self, y: Array, at: range, mean: float, spread: float, seed: int) -> None:
         self.run("scramble", y.dtype, len(at), y, at.start, at.step, float(mean), float(spread), seed)
 
-    def move(self, y: Any, to: Any, x: Any, source: Any) -> None:
+    def move(self, y: Array, to: Any, x: Array, source: Any) -> None:
         if to is None and source is None:
             return self.run("combine", y.dtype, min(x.size, y.size), y, 1.0, x, 0.0)
         some = source if to is None else to
@@ -181,26 +188,39 @@ class CompiledDevice(Device):
             int(source is not None),
         )
 
-    def total(self, x: Any) -> float:
+    def total(self, x: Array) -> float:
         return self._reduce("total", x, x)[0] if x.size > 256 else float(self._read(x).sum(dtype=float))
 
-    def dot(self, x: Any, y: Any) -> float:
+    def dot(self, x: Array, y: Array) -> float:
         return self._reduce("dot_product", x, x, y)[0]
 
-    def weighted_dot(self, x: Any, y: Any, w: Any) -> float:
+    def weighted_dot(self, x: Array, y: Array, w: Array) -> float:
         return self._reduce("weighted_dot", x, x, y, w)[0]
 
-    def sign_counts(self, x: Any) -> tuple[float, float]:
+    def sign_counts(self, x: Array) -> tuple[float, float]:
         return self._reduce("sign_counts", x, x)
 
-    def cg_update(self, x: Any, r: Any, alpha: float, p: Any, q: Any, d: Any, w: Any) -> tuple[float, float]:
+    def cg_update(
+        self, x: Array, r: Array, alpha: float, p: Array, q: Array, d: Array, w: Array
+    ) -> tuple[float, float]:
         return self._reduce("cg_update", x, x, r, float(alpha), p, q, d, w)
 
-    def product(self, y: Any, starts: Any, columns: Any, values: Any, x: Any, rows: Any = None) -> None:
+    def product(self, y: Array, starts: Array, columns: Array, values: Any, x: Array, rows: Any = None) -> None:
         n, chosen = (y.size, (starts, 0)) if rows is None else (rows.size, (rows, 1))
         self.run("product", y.dtype, n, y, starts, columns, values, x, *chosen, groups=self._groups(n, 30))
 
-    def product_of_blocks(self, y: Any, starts: Any, columns: Any, values: Any, x: Any, size: int) -> None:
+    def product_of_blocks(self, y: Array, starts: Array, columns: Array, values: Any, x: Array, size: int) -> None:
         """The product for a matrix of dense squares of size 2 or 3, given the first column of each."""
         arrays = y, starts, columns, values, x
         self.run(f"product_of_blocks{size}", y.dtype, y.size // size, *arrays, groups=self._groups(y.size, 30))
+
+    def collect(self, y: Array, targets: Array, starts: Array, sources: Array, x: Array) -> None:
+        """Add to each target of y, in a fixed order, the entries of x that its range of `sources` lists."""
+        self.run("collect", y.dtype, targets.size, y, targets, starts, sources, x)
+
+    def locate(self, rows: np.ndarray, wanted: np.ndarray, starts: Array, columns: Array, dtype: str) -> Array:
+        """Find columns (batch, j, lane) in the rows (batch, i, lane) of a pattern. Return (batch, i, j, lane)."""
+        offsets = self.empty(rows.size * wanted.shape[1], dtype)
+        sizes = offsets.dtype.itemsize, rows.shape[1], *wanted.shape[1:]
+        self.run("locate", "float32", rows.size, offsets, *sizes, self.share(rows), self.share(wanted), starts, columns)
+        return offsets

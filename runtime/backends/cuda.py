@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mcfc.codegen.spec.request import Processor
 from mcfc.errors import DeviceError
 from mcfc.runtime.backends.compiled import CompiledDevice, Launcher
 
@@ -20,6 +21,7 @@ class CudaDevice(CompiledDevice):
         super().__init__()
         self.cupy, self.index, self.name, self.context = cupy, index, f"cuda:{index}", cupy.cuda.Device(index)
         properties = cupy.cuda.runtime.getDeviceProperties(index)
+        self.processor = Processor()
         self.largest_array = properties["totalGlobalMem"]
         self.description = (
             f"{properties['name'].decode()}, sm_{properties['major']}{properties['minor']}, "
@@ -31,6 +33,9 @@ class CudaDevice(CompiledDevice):
 
     def holds(self, array: Any) -> bool:
         return isinstance(array, self.cupy.ndarray) and array.device.id == self.index
+
+    def is_plain(self, array: Any) -> bool:
+        return array.flags.c_contiguous
 
     def same_memory(self, a: Any, b: Any) -> bool:
         return a.data.ptr < b.data.ptr + b.nbytes and b.data.ptr < a.data.ptr + a.nbytes

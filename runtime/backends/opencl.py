@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from mcfc.codegen.cache import give_libraries_a_cache
+from mcfc.codegen.spec.request import Processor
 from mcfc.errors import DeviceError
 from mcfc.runtime.backends import pocl
 from mcfc.runtime.backends.compiled import CompiledDevice, Launcher
@@ -41,7 +42,7 @@ class OpenCLDevice(CompiledDevice):
         self.is_gpu = not device.type & self.cl.device_type.CPU or "Oclgrind" in device.name
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else device.max_compute_units
         self.threads = min(device.max_compute_units, cores)
-        self.vector_bytes = max(16, 4 * device.native_vector_width_float)
+        self.processor = Processor(max(16, 4 * device.native_vector_width_float), block_memory=2**15)
         self.largest_array = device.max_mem_alloc_size
         self._is_bundled = pocl.is_bundled(device.platform.version)
         self._starting: threading.Thread | None = None

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcfc.codegen.dialects import C_TYPES, DIALECTS
-from mcfc.runtime.backends.host import Device
+from mcfc.codegen.spec.dialects import C_TYPES, DIALECTS
+from mcfc.runtime.backends.device import Device
 
 _CHAINS, _ROUNDS = 12, 20000
 
@@ -46,7 +46,7 @@ def best_time(run: Callable[[], Any], device: Device, seconds: float = 0.2) -> f
 def _peak(device: Any, dtype: str) -> float:
     """Time independent chains of multiply-adds."""
     dialect, chains = DIALECTS[device.kind], range(_CHAINS)
-    lanes = 1 if device.is_gpu else min(16, device.vector_bytes // np.dtype(dtype).itemsize)
+    lanes = 1 if device.is_gpu else min(16, device.processor.vector_bytes // np.dtype(dtype).itemsize)
     kind, (groups, block) = (
         f"{C_TYPES[dtype]}{lanes if lanes > 1 else ''}",
         (2048, 256) if device.is_gpu else (100 * device.threads, 1),

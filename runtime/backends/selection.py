@@ -10,7 +10,8 @@ from typing import Any, Protocol
 
 from mcfc.errors import DeviceError, warn
 from mcfc.runtime.backends import cuda, opencl
-from mcfc.runtime.backends.host import HOST, Device
+from mcfc.runtime.backends.device import Device
+from mcfc.runtime.backends.host import HOST
 
 KINDS = ("cuda", "opencl", "numpy")
 

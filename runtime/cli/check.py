@@ -16,7 +16,7 @@ import numpy as np
 import mcfc as m
 from mcfc import runtime
 from mcfc.runtime.arrays import relative_error, to_host
-from mcfc.runtime.backends.host import Device
+from mcfc.runtime.backends.device import Device
 from mcfc.runtime.backends.selection import get_device
 
 TOLERANCES = {"float64": 1e-10, "float32": 2e-4}

@@ -13,15 +13,15 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from mcfc.codegen.schedules import STRATEGIES, Schedule, as_schedule
+from mcfc.codegen.spec.schedules import Mapping, Schedule, Strategy, as_schedule
 from mcfc.errors import DeviceError, InputError
 from mcfc.expr.form_arguments import is_constant
 from mcfc.output import replacing, write_file
 from mcfc.runtime.arrays import relative_error, to_host
 from mcfc.runtime.assembly.assembler import Assembler, assemble
+from mcfc.runtime.assembly.execution.values import lookup
 from mcfc.runtime.assembly.interpolation import interpolate
-from mcfc.runtime.assembly.values import lookup
-from mcfc.runtime.backends.host import Device
+from mcfc.runtime.backends.device import Device
 from mcfc.runtime.backends.roofline import best_time, measure_limits
 from mcfc.runtime.backends.selection import devices, get_device
 from mcfc.runtime.cli import inputs
@@ -37,7 +37,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     several: dict[str, Any] = {"action": "extend", "type": lambda text: text.split(",")}
     parser.add_argument("--devices", "--device", **several, help="separated by commas; by default all")
     parser.add_argument("--schedules", "--schedule", **several, help="by default each device's own")
-    parser.add_argument("--strategies", "--strategy", **several, help=f"of {', '.join(STRATEGIES)}; by default all")
+    parser.add_argument(
+        "--strategies", "--strategy", **several, help=f"of {', '.join(Strategy.words())}; by default all"
+    )
     parser.add_argument("--dtypes", "--dtype", **several, help="float64 (default), float32 or both")
     parser.add_argument(
         "-o",
@@ -63,16 +65,18 @@ def reassembly(assembler: Assembler, values: dict[Any, Any], result: Any) -> Cal
 
 
 def _schedules(options: argparse.Namespace, device: Device) -> Iterator[Schedule | None]:
+    """Yield the schedules that were asked for and that a device can run. The reference has none."""
     if device.kind == "numpy":
         yield None
-    for schedule in (
-        map(as_schedule, options.schedules or ["teams" if device.is_gpu else "lanes"]) if device.kind != "numpy" else ()
-    ):
-        for strategy in [schedule.strategy] if schedule.strategy else options.strategies or STRATEGIES:
-            if (strategy != "patches" or schedule.mapping == "lanes") and (schedule.mapping, device.kind) != (
-                "lanes",
-                "cuda",
-            ):
+        return
+    default = Mapping.TEAMS if device.is_gpu else Mapping.LANES
+    for schedule in map(as_schedule, options.schedules or [default]):
+        has_lanes = schedule.mapping == Mapping.LANES
+        if has_lanes and device.kind == "cuda":
+            continue
+        strategies = [schedule.strategy] if schedule.strategy else options.strategies
+        for strategy in strategies or Strategy.words():
+            if has_lanes or strategy != Strategy.PATCHES:
                 yield schedule.replace(strategy=strategy)
 
 

@@ -7,9 +7,10 @@ from pathlib import Path
 
 from mcfc.codegen import compile_form
 from mcfc.codegen.compiler import identifier
-from mcfc.codegen.dialects import DIALECTS
 from mcfc.codegen.export import exported_files
+from mcfc.codegen.kernel import STEPS, Kernel
 from mcfc.codegen.nvidia import resources
+from mcfc.codegen.spec.dialects import DIALECTS
 from mcfc.output import write_file
 from mcfc.runtime.cli import inputs
 
@@ -21,13 +22,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--dtype", choices=("float64", "float32"), default="float64")
     parser.add_argument("--schedule", help="for example threads64, teams16 or lanes4")
     parser.add_argument("--geometry-degree", type=int, choices=(1, 2, 3), help="for curved cells")
+    parser.add_argument(
+        "--show", action="append", default=[], choices=(*STEPS, "all"), help="print one of the compiler's steps"
+    )
     parser.add_argument("--loopy", action="store_true", help="print the loopy kernels")
     parser.add_argument("--stats", action="store_true", help="print flops and bytes, and for CUDA registers and spills")
     parser.add_argument("--arch", default="sm_90", help="the GPU for --stats")
 
 
+def _print_statistics(kernel: Kernel, architecture: str) -> None:
+    print(f"{kernel.name}: {kernel.schedule}, {kernel.flops} flops and {kernel.bytes} bytes per cell or facet")
+    if kernel.target != "cuda":
+        return
+    used = resources(kernel.source, architecture)
+    if used is None:
+        print("  registers and spills need nvcc on PATH, or CuPy")
+    else:
+        memory = f"{used.local} bytes of local and {used.shared} of shared memory"
+        print(f"  {architecture}: {used.registers} registers, {used.spills} bytes of spills, {memory}")
+
+
 def run(options: argparse.Namespace) -> int:
-    stem, forms = identifier(options.file.stem), inputs.chosen_forms(options)[1]
+    stem = identifier(options.file.stem)
+    _, forms = inputs.chosen_forms(options)
     # Macros and some file systems ignore case, so forms such as f and F get numbers.
     clash = len({identifier(name).lower() for name in forms}) < len(forms)
     kernels = {
@@ -45,16 +62,11 @@ def run(options: argparse.Namespace) -> int:
         write_file(options.output / name, text)
         print(f"wrote {options.output / name}")
     for kernel in (kernel for own in kernels.values() for kernel in own):
+        for step in STEPS:
+            if step in options.show or "all" in options.show:
+                print(f"\n== {kernel.name}: {step} ==\n{kernel.steps[step]}")
         if options.loopy:
             print(kernel.loopy)
         if options.stats:
-            print(f"{kernel.name}: {kernel.schedule}, {kernel.flops} flops and {kernel.bytes} bytes per cell or facet")
-        if options.stats and options.target == "cuda":
-            used = resources(kernel.source, options.arch)
-            print(
-                "  registers and spills need nvcc on PATH, or CuPy"
-                if used is None
-                else f"  {options.arch}: {used.registers} registers, {used.spills} bytes of spills, "
-                f"{used.local} bytes of local and {used.shared} of shared memory"
-            )
+            _print_statistics(kernel, options.arch)
     return 0

@@ -13,8 +13,8 @@ from mcfc.errors import FileError, InputError
 from mcfc.expr.form_arguments import Coefficient, given_name
 from mcfc.files import UFLFile, load_ufl_file
 from mcfc.forms.form import Form
-from mcfc.forms.operators import as_terminal
-from mcfc.runtime.assembly.values import as_values
+from mcfc.operators.foreign import as_terminal
+from mcfc.runtime.assembly.execution.values import as_values
 from mcfc.runtime.boxes import unit_cube, unit_interval, unit_square
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.readers.reading import read_mesh

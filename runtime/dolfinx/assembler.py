@@ -9,9 +9,10 @@ import numpy as np
 import scipy.sparse
 
 from mcfc.errors import InputError
-from mcfc.forms.operators import as_form, as_terminal, is_foreign
+from mcfc.operators.foreign import as_form, as_terminal, is_foreign
 from mcfc.runtime.arrays import to_host
 from mcfc.runtime.assembly import assembler
+from mcfc.runtime.assembly.planning.costs import Storage
 from mcfc.runtime.dolfinx.dofs import change_of_basis
 from mcfc.runtime.dolfinx.mesh import as_in_dolfinx, mesh_of, tagged_mesh
 from mcfc.runtime.spaces.space import space_of
@@ -134,7 +135,7 @@ class Assembler:
     def action(self, x: np.ndarray) -> np.ndarray:
         """Return the product of a bilinear form's matrix, without conditions, with a vector. No matrix is formed."""
         values = self._values()
-        operator = self.inner.operator(values, "recomputed")
+        operator = self.inner.operator(values, Storage.RECOMPUTED)
         return self._change(self._spaces[0]).T @ to_host(operator @ (self._change(self._spaces[1]) @ x))
 
 

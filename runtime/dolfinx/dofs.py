@@ -10,7 +10,7 @@ import basix
 import numpy as np
 import scipy.sparse
 
-from mcfc.codegen.basis import Basis
+from mcfc.codegen.fem.basis import Basis
 from mcfc.errors import UnsupportedError
 from mcfc.runtime.meshes.node_orders import matching
 from mcfc.runtime.spaces.orientation import seen_from

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from mcfc.algorithms.degree import is_affine, is_polynomial
-from mcfc.algorithms.preprocessing import dimension_of, preprocess
-from mcfc.codegen.quadrature import entity_cell, make_rule, place, symmetries
+from mcfc.codegen.fem.quadrature import entity_cell, make_rule, place, symmetries
 from mcfc.errors import InputError, UnsupportedError
 from mcfc.forms.form import Form, Integral
+from mcfc.forms.preprocessing import dimension_of, preprocess
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.node_orders import lattice, matching
 

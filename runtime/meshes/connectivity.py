@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from mcfc import cells as symbolic
-from mcfc.codegen.layout import coordinate_basis
-from mcfc.codegen.quadrature import place
+from mcfc.codegen.fem.layout import coordinate_basis
+from mcfc.codegen.fem.quadrature import place
 from mcfc.runtime.meshes import node_orders
 from mcfc.runtime.meshes.topology import Topology
 

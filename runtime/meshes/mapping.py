@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mcfc.codegen.basis import Basis
+from mcfc.codegen.fem.basis import Basis
 
 
 class Field:

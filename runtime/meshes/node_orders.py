@@ -8,8 +8,8 @@ import itertools
 import numpy as np
 
 from mcfc.cells import Cell, Mesh
-from mcfc.codegen.layout import coordinate_basis
-from mcfc.codegen.quadrature import vertices_of
+from mcfc.codegen.fem.layout import coordinate_basis
+from mcfc.codegen.fem.quadrature import vertices_of
 
 ORDERS = ("basix", "vtk", "gmsh")
 _ROUND = (0, 1, 3, 2, 4, 5, 7, 6)

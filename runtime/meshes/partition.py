@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mcfc.codegen.basis import Basis
+from mcfc.codegen.fem.basis import Basis
 from mcfc.runtime.meshes.connectivity import Connectivity
 
 

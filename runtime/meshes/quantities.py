@@ -6,7 +6,7 @@ import itertools
 
 import numpy as np
 
-from mcfc.codegen.quadrature import embedding, entities_of, entity_cell, make_rule, place
+from mcfc.codegen.fem.quadrature import embedding, entities_of, entity_cell, make_rule, place
 from mcfc.forms.measures import Rule
 from mcfc.runtime.meshes.mesh import Mesh
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mcfc.cells import Cell
-from mcfc.codegen.quadrature import entities_of
+from mcfc.codegen.fem.quadrature import entities_of
 from mcfc.runtime.meshes.ordering import number_rows
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from mcfc import cells as symbolic
 from mcfc.cells import Cell
-from mcfc.codegen.basis import Basis
-from mcfc.codegen.layout import coordinate_basis
-from mcfc.codegen.quadrature import embedding, entities_of, scaled_normal
+from mcfc.codegen.fem.basis import Basis
+from mcfc.codegen.fem.layout import coordinate_basis
+from mcfc.codegen.fem.quadrature import embedding, entities_of, scaled_normal
 from mcfc.errors import MeshError
 from mcfc.runtime.memory import require_count
 from mcfc.runtime.meshes import node_orders

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcfc.codegen.basis import Basis
+from mcfc.codegen.fem.basis import Basis
 from mcfc.errors import UnsupportedError
 from mcfc.runtime.meshes.connectivity import Connectivity
 from mcfc.runtime.meshes.partition import Numbering, Partition

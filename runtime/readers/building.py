@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcfc.cells import Cell
-from mcfc.codegen.quadrature import entity_cell
+from mcfc.codegen.fem.quadrature import entity_cell
 from mcfc.errors import InputError, MeshError
 from mcfc.forms.measures import Tag
 from mcfc.runtime.meshes import validation

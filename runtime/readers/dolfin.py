@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from mcfc.cells import Cell
-from mcfc.codegen.quadrature import entities_of, entity_cell
+from mcfc.codegen.fem.quadrature import entities_of, entity_cell
 from mcfc.errors import FileError, MeshError, warn
 from mcfc.runtime.meshes.ordering import by_first_use, number_rows
 from mcfc.runtime.readers import markup

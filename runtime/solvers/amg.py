@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from mcfc.errors import InputError
 from mcfc.runtime.arrays import to_host
+from mcfc.runtime.backends.device import Array
 from mcfc.runtime.solvers.system import System
 
 
@@ -51,7 +50,7 @@ class Multigrid:
             else None
         )
 
-    def __call__(self, r: Any, z: Any) -> None:
+    def __call__(self, r: Array, z: Array) -> None:
         result = np.zeros(len(self.free))
         if self.cycle is not None:
             result[self.free] = self.cycle @ self.device.to_host(r)[self.free].astype(float)

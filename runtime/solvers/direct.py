@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from mcfc.runtime.arrays import to_host
+from mcfc.runtime.backends.device import Array
 from mcfc.runtime.solvers.system import System
 
 #: What is added to the diagonal of a singular matrix, whose largest entries are 1.
@@ -137,7 +138,7 @@ class Direct:
             self.solve, singular = _factorised(whole[self.free][:, self.free], components[self.free], order)
         self.singular = bool(system.sum(int(singular)))
 
-    def __call__(self, r: Any, z: Any) -> None:
+    def __call__(self, r: Array, z: Array) -> None:
         own = self.device.to_host(r)
         parts = [own] if self.comm is None else self.comm.gather(own)
         if parts:

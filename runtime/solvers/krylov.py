@@ -8,17 +8,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from mcfc.runtime.backends.device import Array
 from mcfc.runtime.solvers.system import Breakdown, System
 
 #: The vectors that GMRES keeps. More cost more memory and orthogonalisation than they save in iterations.
 _RESTART = 60
 
 
-def cg(system: System, e: Any, r: Any, weights: Any, reduction: float) -> Iterator[float]:
+def cg(system: System, e: Array, r: Array, weights: Array, reduction: float) -> Iterator[float]:
     device = system.device
     p = system.vector("p")
     q = system.vector("q")
@@ -66,11 +67,11 @@ class _Rotation(NamedTuple):
         vector[n] = upper
 
 
-def gmres(system: System, e: Any, r: Any, weights: Any, reduction: float) -> Iterator[float]:
+def gmres(system: System, e: Array, r: Array, weights: Array, reduction: float) -> Iterator[float]:
     """One cycle. It is preconditioned from the right, and orthogonal in the weighted product, so it minimises ‖w r‖."""
     device = system.device
 
-    def dot(x: Any, y: Any) -> float:
+    def dot(x: Array, y: Array) -> float:
         return system.sum(device.weighted_dot(x, y, weights))
 
     unit = system.norm(r, weights)
@@ -112,7 +113,7 @@ def gmres(system: System, e: Any, r: Any, weights: Any, reduction: float) -> Ite
     device.combine(e, unit, system.precondition(combination, e), 0)
 
 
-def factors(system: System, e: Any, r: Any, weights: Any, reduction: float) -> Iterator[float]:
+def factors(system: System, e: Array, r: Array, weights: Array, reduction: float) -> Iterator[float]:
     """Apply a preconditioner that is the inverse, once."""
     system.precondition(r, e)
     yield 0.0

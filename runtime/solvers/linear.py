@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mcfc.errors import ConvergenceError, InputError, warn
-from mcfc.runtime.assembly.constraints import Constraints
-from mcfc.runtime.assembly.linear import LinearMap
+from mcfc.runtime.assembly.conditions.constraints import Constraints
+from mcfc.runtime.assembly.operators.linear import LinearMap
+from mcfc.runtime.backends.device import Array
 from mcfc.runtime.progress import Progress, log
 from mcfc.runtime.solvers import krylov
 from mcfc.runtime.solvers.amg import Multigrid
@@ -124,7 +125,7 @@ class LinearSolver:
         self.method = Method.DIRECT
         self._is_singular = direct.singular
 
-    def _scale_rows_without_diagonal(self, x: Any, load: Any) -> None:
+    def _scale_rows_without_diagonal(self, x: Array, load: Array) -> None:
         """Give such rows, as of a pressure, the scaling that a diagonal entry of the right units would."""
         system = self.system
         self.scales.update(x, load)
@@ -133,7 +134,7 @@ class LinearSolver:
         system.device.multiply(stand_in, self.scales.weights, stand_in)
         system.device.replace_zeros(system.scaling, stand_in)
 
-    def _attempt(self, b: Any, x: Any, load: Any, stop: Stop) -> None:
+    def _attempt(self, b: Array, x: Array, load: Array, stop: Stop) -> None:
         system = self.system
         self.scales.forget_solution()
         if self._lacks_diagonal and system.preconditioner is None:
@@ -171,7 +172,7 @@ class LinearSolver:
             self.method = Method.GMRES
         return True
 
-    def solve(self, b: Any, x: Any, stop: Stop) -> None:
+    def solve(self, b: Array, x: Array, stop: Stop) -> None:
         """Change the free dofs of x, which are the initial guess, until A x = b there."""
         system = self.system
         self.history = []

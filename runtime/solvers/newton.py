@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from mcfc.errors import ConvergenceError
-from mcfc.runtime.assembly.linear import LinearMap
+from mcfc.runtime.assembly.operators.linear import LinearMap
+from mcfc.runtime.backends.device import Array
 from mcfc.runtime.progress import Progress, log
 from mcfc.runtime.solvers.linear import LinearSolver
 from mcfc.runtime.solvers.scales import Scales, excess_contrast
@@ -48,17 +48,17 @@ class _Watchdog:
         #: Whether it has stepped in. From then on every step has to lower the residual.
         self.is_careful = False
 
-    def merit(self, F: Any) -> float:
+    def merit(self, F: Array) -> float:
         return self.system.norm(F, self.weights)
 
-    def observe(self, w: Any, F: Any, weights: Any) -> None:
+    def observe(self, w: Array, F: Array, weights: Array) -> None:
         if self.is_careful or self.least == math.inf or self.merit(F) < self.least:
             self.system.copy(self.best, w)
             self.system.copy(self.weights, weights)
             self.least = self.merit(F)
             self.idle_steps = 0
 
-    def count_step(self, F: Any) -> None:
+    def count_step(self, F: Array) -> None:
         if not self.merit(F) < self.least:
             self.idle_steps += 1
 
@@ -69,9 +69,9 @@ class Newton:
     def __init__(
         self,
         linear: LinearSolver,
-        w: Any,
-        fixed: Any,
-        residual: Callable[[Any], Any],
+        w: Array,
+        fixed: Array,
+        residual: Callable[[Array], Array],
         jacobian: Callable[[], LinearMap],
         stop: Stop,
         linear_stop: Stop,
@@ -112,7 +112,7 @@ class Newton:
         system.constraints.copy(self.step, difference)
         return system.largest(self.step) == 0
 
-    def _linearise(self) -> Any:
+    def _linearise(self) -> Array:
         """Assemble the Jacobian at w, fit the weights to it, and return the right-hand side of the step."""
         system = self.system
         is_first = len(self.history) == 1
@@ -159,7 +159,7 @@ class Newton:
         hidden = excess_contrast(self.system)
         return hidden * self.system.norm(self.F, weights) <= _STEEP_FALL * self.system.norm(self.last_load, weights)
 
-    def _solve_for_step(self, load: Any) -> None:
+    def _solve_for_step(self, load: Array) -> None:
         """Solve J step = F, with the boundary values entering through J."""
         self.system.copy(self.last_load, load)
         self.linear.solve(self.F, self.step, self.linear_stop)
@@ -205,7 +205,7 @@ class Newton:
             limit = min(self.precision.largest_error, limit * excess_contrast(self.system))
         return self.watchdog.idle_steps > 0 and previous_size <= self.step_size <= limit
 
-    def _nonlinearity(self, mask: Any, length: float) -> float:
+    def _nonlinearity(self, mask: Array, length: float) -> float:
         """Return how far the rows of one component are from linear, over a multiple of that component's step."""
         system = self.system
         device = system.device

@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
+from mcfc.runtime.backends.device import Array
 from mcfc.runtime.progress import Progress
 from mcfc.runtime.solvers import krylov
 from mcfc.runtime.solvers.scales import Scales, excess_contrast
 from mcfc.runtime.solvers.stopping import PLAIN_ALLOWANCE, Stop
 from mcfc.runtime.solvers.system import Breakdown, System
 
-Round = Callable[[System, Any, Any, Any, float], Iterator[float]]
+Round = Callable[[System, Array, Array, Array, float], Iterator[float]]
 
 #: A round aims this much below the tolerance, so that the true residual seldom needs another.
 _MARGIN = 0.5
@@ -56,7 +56,7 @@ class Refinement:
     `damping` is the factor by which the method understates the response of a mode that is all but free.
     """
 
-    def __init__(self, scales: Scales, method: Round, b: Any, load: Any, stop: Stop, damping: float = 1) -> None:
+    def __init__(self, scales: Scales, method: Round, b: Array, load: Array, stop: Stop, damping: float = 1) -> None:
         self.system = scales.system
         self.scales = scales
         self.method = method
@@ -74,7 +74,7 @@ class Refinement:
         self.history: list[float] = []
         self._load_norm = self.system.norm(load)
 
-    def _measure(self, x: Any) -> Residual:
+    def _measure(self, x: Array) -> Residual:
         system = self.system
         reweighted = self.scales.update(x, self.load)
         weights = self.scales.weights
@@ -96,7 +96,7 @@ class Refinement:
         for_plain = max(self.rtol / residual.plain, PLAIN_ALLOWANCE * self.rtol / residual.weighted)
         return max(min(self.tight_rtol / residual.weighted, for_plain), self.stop.atol / residual.norm)
 
-    def _round(self, x: Any, before: Residual, most: int, progress: Progress) -> bool:
+    def _round(self, x: Array, before: Residual, most: int, progress: Progress) -> bool:
         """Improve x. Tell whether the method claims to have met the tolerance."""
         if self.method is krylov.cg and len(self.history) > 1 and not self._is_noise(before):
             # The noise of large rows can hold more energy than all that is left to do, and CG would see nothing else.
@@ -111,7 +111,7 @@ class Refinement:
         self.system.device.combine(x, 1, self.correction, 1)
         return reached <= wanted
 
-    def run(self, x: Any, most: int, progress: Progress) -> None:
+    def run(self, x: Array, most: int, progress: Progress) -> None:
         system = self.system
         residual = self._measure(x)
         self.history.append(residual.norm)

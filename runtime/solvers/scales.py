@@ -11,10 +11,9 @@ unknown of any component, is multiplied by any factor. Only products with A are 
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from mcfc.runtime.backends.device import Array
 from mcfc.runtime.solvers.system import NotFinite, System
 
 #: With three random sums, about one row in a million that has no diagonal entry is underrated a hundredfold.
@@ -58,7 +57,7 @@ class Scales:
         assert self._least_sizes is not None
         self._least_sizes[component] = size
 
-    def update(self, x: Any, load: Any) -> bool:
+    def update(self, x: Array, load: Array) -> bool:
         """Fit the weights to an iterate and a right-hand side. Tell whether more than a common factor has changed."""
         sizes = self.system.sizes(x)
         if not sizes.all():
@@ -69,7 +68,7 @@ class Scales:
         sizes = np.maximum(sizes, self._least_sizes)
         return self._fit(sizes, load)
 
-    def _fit(self, sizes: np.ndarray, load: Any) -> bool:
+    def _fit(self, sizes: np.ndarray, load: Array) -> bool:
         factor = self._common_factor(sizes)
         if factor is None:
             self._probe(sizes)
@@ -108,7 +107,7 @@ class Scales:
         self.device.multiply(own_terms, self.system.diagonal, own_terms)
         self.device.keep_larger(self._probed, 1, own_terms)
 
-    def _with_guesses(self, sizes: np.ndarray, load: Any) -> np.ndarray:
+    def _with_guesses(self, sizes: np.ndarray, load: Array) -> np.ndarray:
         """Give components that are still 0 the size that their load, or their coupling to the others, suggests."""
         first_step = self.system.vector("p")
         self.device.multiply(first_step, self.system.inverse_diagonal, load)
@@ -129,7 +128,7 @@ class Scales:
         share = system.largest(product, self.weights)
         return 1 / share if share > 0 else 0.0
 
-    def effect(self, change: Any) -> float:
+    def effect(self, change: Array) -> float:
         """Return the size of a change of the unknown, relative to the terms of the rows that determine it."""
         own_terms = self.system.vector("q")
         self.device.multiply(own_terms, self.system.diagonal, change)

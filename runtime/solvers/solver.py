@@ -8,12 +8,12 @@ from typing import Any
 from mcfc.errors import ConvergenceError, FormError, InputError
 from mcfc.expr.form_arguments import Coefficient, TestFunction, given_name
 from mcfc.expr.literals import Zero
-from mcfc.forms.derivative import derivative
 from mcfc.forms.measures import dx
-from mcfc.forms.operators import as_form, as_terminal
+from mcfc.operators.derivative import derivative
+from mcfc.operators.foreign import as_form, as_terminal
 from mcfc.runtime.assembly.assembler import Assembler
-from mcfc.runtime.assembly.constraints import constraints_on
-from mcfc.runtime.assembly.values import as_values, device_of
+from mcfc.runtime.assembly.conditions.constraints import constraints_on
+from mcfc.runtime.assembly.execution.values import as_values, device_of
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.solvers.linear import LinearSolver
 from mcfc.runtime.solvers.newton import Newton

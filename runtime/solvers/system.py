@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
 
 import numpy as np
 
-from mcfc.runtime.assembly.constraints import Constraints
-from mcfc.runtime.assembly.linear import LinearMap
+from mcfc.runtime.assembly.conditions.constraints import Constraints
+from mcfc.runtime.assembly.operators.linear import LinearMap
+from mcfc.runtime.backends.device import Array
 from mcfc.runtime.solvers.stopping import PRECISIONS
 
 #: Writes the approximate solution for its first argument into its second.
-Preconditioner = Callable[[Any, Any], None]
+Preconditioner = Callable[[Array, Array], None]
 
 
 class Breakdown(Exception):
@@ -32,7 +32,7 @@ class System:
 
     matrix: LinearMap
     #: The diagonal, which is 0 at the fixed dofs.
-    diagonal: Any
+    diagonal: Array
     #: Its largest entry in each component.
     diagonal_sizes: np.ndarray
     #: The largest entry of the diagonal over the smallest that is not 0, in the component where that is largest.
@@ -51,7 +51,7 @@ class System:
         self.components = self.space.components()
         #: If there is none, `scaling` multiplies each entry.
         self.preconditioner: Preconditioner | None = None
-        self._vectors: dict[Hashable, Any] = {}
+        self._vectors: dict[Hashable, Array] = {}
         self.scaling = self.vector("scaling")
         self.inverse_diagonal = self.vector("inverse diagonal")
 
@@ -67,57 +67,57 @@ class System:
         if not math.isfinite(self.contrast):
             raise Breakdown(f"the matrix has entries that are too small for {self.dtype}; change the units")
 
-    def vector(self, name: Hashable) -> Any:
+    def vector(self, name: Hashable) -> Array:
         """Return a workspace that is kept from solve to solve."""
         if name not in self._vectors:
             self._vectors[name] = self.device.zeros(self.space.size, self.dtype)
         return self._vectors[name]
 
-    def copy(self, y: Any, x: Any) -> Any:
+    def copy(self, y: Array, x: Array) -> Array:
         self.device.combine(y, 1, x, 0)
         return y
 
-    def apply(self, x: Any, y: Any) -> Any:
+    def apply(self, x: Array, y: Array) -> Array:
         return self.constraints.fill(self.matrix.apply(x, y), 0)
 
-    def residual(self, b: Any, x: Any, r: Any) -> Any:
+    def residual(self, b: Array, x: Array, r: Array) -> Array:
         """Set r = b − A x on the free dofs."""
         self.device.combine(self.matrix.apply(x, r), 1, b, -1)
         return self.constraints.fill(r, 0)
 
-    def precondition(self, r: Any, z: Any) -> Any:
+    def precondition(self, r: Array, z: Array) -> Array:
         if self.preconditioner is None:
             self.device.multiply(z, self.scaling, r)
         else:
             self.preconditioner(r, z)
         return z
 
-    def by_component(self, y: Any, values: Sequence[float] | np.ndarray) -> Any:
+    def by_component(self, y: Array, values: Sequence[float] | np.ndarray) -> Array:
         """Fill each component with a value."""
         for dofs, value in zip(self.components, values, strict=True):
             self.device.scramble(y, dofs, value, 0, 0)
         return y
 
-    def probe(self, y: Any, sizes: Sequence[float] | np.ndarray, seed: int) -> Any:
+    def probe(self, y: Array, sizes: Sequence[float] | np.ndarray, seed: int) -> Array:
         """Fill the free dofs with numbers that look random, up to a size for each component."""
         for dofs, size in zip(self.components, sizes, strict=True):
             self.device.scramble(y, dofs, 0, size, seed)
         return self.constraints.fill(y, 0)
 
-    def dot(self, x: Any, y: Any) -> float:
+    def dot(self, x: Array, y: Array) -> float:
         return self.sum(self.device.dot(x, y))
 
-    def sizes(self, x: Any) -> np.ndarray:
+    def sizes(self, x: Array) -> np.ndarray:
         """Return the largest magnitude in each component."""
         return self.space.mesh.partition.max(np.array([self.device.largest(x, dofs) for dofs in self.components]))
 
-    def largest(self, x: Any, weights: Any = None) -> float:
+    def largest(self, x: Array, weights: Array | None = None) -> float:
         """Return the largest magnitude of x, or of its product with weights."""
         if weights is not None:
             x = self._weighted(x, weights)
         return float(self.space.mesh.partition.max(np.array(self.device.largest(x, range(x.size)))))
 
-    def norm(self, x: Any, weights: Any = None) -> float:
+    def norm(self, x: Array, weights: Array | None = None) -> float:
         """Return the Euclidean norm of x, or of its product with weights. No square underflows or overflows."""
         if weights is not None:
             x = self._weighted(x, weights)
@@ -129,7 +129,7 @@ class System:
         self.device.combine(scaled, 1 / unit, x, 0)
         return unit * math.sqrt(self.dot(scaled, scaled))
 
-    def _weighted(self, x: Any, weights: Any) -> Any:
+    def _weighted(self, x: Array, weights: Array) -> Array:
         product = self.vector("weighted")
         self.device.multiply(product, weights, x)
         return product

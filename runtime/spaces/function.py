@@ -12,7 +12,7 @@ from mcfc.elements.parts import parts_of
 from mcfc.errors import InputError
 from mcfc.expr.core import Expr
 from mcfc.runtime.arrays import device_vector, kind_of, real_array
-from mcfc.runtime.backends.host import Device
+from mcfc.runtime.backends.device import Device
 from mcfc.runtime.backends.selection import devices, get_device
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.ghosts import with_ghosts

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcfc.runtime.backends.host import HOST, Device
+from mcfc.runtime.backends.device import Array, Device
+from mcfc.runtime.backends.host import HOST
 from mcfc.runtime.spaces.space import Space
 
 #: An MPI tag that the user's own messages are unlikely to have.
@@ -52,7 +53,7 @@ class Ghosts:
         self._incoming = np.empty(len(received.dofs), dtype)
         self._requests: list[Any] = []
 
-    def start(self, dofs: Any) -> Any:
+    def start(self, dofs: Array) -> Array:
         """Send this rank's dofs on their way, and return the buffer. Its ghost values are valid after `finish`."""
         self.device.move(self._packed, None, dofs, self._sent)
         self._outgoing = self.device.to_host(self._packed)
@@ -67,7 +68,7 @@ class Ghosts:
         self.device.upload(self._unpacked, self._incoming)
         self.device.move(self.buffer, self._received, self._unpacked, None)
 
-    def owned(self, ghosted: Any, out: Any = None) -> Any:
+    def owned(self, ghosted: Array, out: Any = None) -> Array:
         """Return this rank's part of a vector that has ghosts."""
         out = self.device.empty(self.size, self.dtype) if out is None else out
         self.device.move(out, None, ghosted, self._owned)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mcfc.codegen.layout import layout_of
+from mcfc.codegen.fem.layout import layout_of
 from mcfc.elements.classes import FiniteElementBase
 from mcfc.errors import InputError
 from mcfc.runtime.arrays import real_array

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mcfc.codegen.quadrature import vertices_of
+from mcfc.codegen.fem.quadrature import vertices_of
 from mcfc.errors import InputError
 from mcfc.runtime.arrays import real_array
 from mcfc.runtime.meshes.mapping import Field, Mapping, tabulated

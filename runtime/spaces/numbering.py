@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from mcfc.codegen.basis import Basis
-from mcfc.codegen.layout import needs_signs
+from mcfc.codegen.fem.basis import Basis
+from mcfc.codegen.fem.layout import needs_signs
 from mcfc.runtime.memory import require_count
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.ordering import by_first_use

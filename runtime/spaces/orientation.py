@@ -6,8 +6,8 @@ import functools
 
 import numpy as np
 
-from mcfc.codegen.basis import Basis
-from mcfc.codegen.quadrature import Placement, embedding, entities_of, entity_cell, scaled_normal, symmetries
+from mcfc.codegen.fem.basis import Basis
+from mcfc.codegen.fem.quadrature import Placement, embedding, entities_of, entity_cell, scaled_normal, symmetries
 from mcfc.errors import UnsupportedError
 from mcfc.runtime.meshes.mesh import Mesh
 

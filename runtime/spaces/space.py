@@ -7,29 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from mcfc.codegen.layout import layout_of
-from mcfc.codegen.quadrature import symmetries
+from mcfc.codegen.fem.layout import layout_of
+from mcfc.codegen.fem.quadrature import symmetries
 from mcfc.elements.classes import FiniteElementBase, as_space
 from mcfc.elements.parts import sub_element
 from mcfc.errors import UnsupportedError
-from mcfc.forms.operators import is_foreign
-from mcfc.runtime.memory import require_count
+from mcfc.operators.foreign import is_foreign
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
+from mcfc.runtime.spaces.dof_map import DofMap
 from mcfc.runtime.spaces.numbering import numbering_of
 from mcfc.runtime.spaces.orientation import seen_from
 
 
-class Space:
+class Space(DofMap):
     """The dofs of an element on a mesh. On a distributed mesh they are this rank's; `ghosted` adds its neighbours'."""
 
     def __init__(self, mesh: Mesh, element: FiniteElementBase, ghosts: bool = False) -> None:
-        self.mesh, self.element, self.layout = mesh, element, layout_of(element)
-        self.numberings = [numbering_of(mesh, field.basis) for field in self.layout.fields]
-        #: The nodes of each field, and where its dofs start.
-        self.counts = [numbering.count if ghosts else numbering.owned for numbering in self.numberings]
-        ends = np.cumsum([0] + [n * field.copies for n, field in zip(self.counts, self.layout.fields, strict=True)])
-        self.starts, self.size = ends[:-1].tolist(), int(ends[-1])
-        require_count("dofs", self.size, 8)
+        self.mesh = mesh
+        self.element = element
+        layout = layout_of(element)
+        numberings = [numbering_of(mesh, field.basis) for field in layout.fields]
+        super().__init__(layout, numberings, [n.count if ghosts else n.owned for n in numberings])
 
     @cached_property
     def _ghosted(self) -> Space:
@@ -47,12 +45,9 @@ class Space:
 
     def global_range(self) -> range:
         """Return the global numbers of this rank's dofs. They follow those of the ranks before it."""
-        sizes = (
-            [0, self.size]
-            if self.mesh.comm is None
-            else np.cumsum([0, *self.mesh.comm.allgather(self.size)])[self.mesh.comm.rank :]
-        )
-        return range(int(sizes[0]), int(sizes[1]))
+        comm = self.mesh.comm
+        start = 0 if comm is None else sum(comm.allgather(self.size)[: comm.rank])
+        return range(start, start + self.size)
 
     def ufl_element(self) -> FiniteElementBase:
         return self.element
@@ -65,32 +60,6 @@ class Space:
 
     def same_as(self, other: Space) -> bool:
         return self.mesh.connectivity is other.mesh.connectivity and self.layout == other.layout
-
-    def field_dofs(self, field: int, nodes: np.ndarray) -> np.ndarray:
-        """Return the dofs of some nodes, with a last axis for the copies."""
-        copies = self.layout.fields[field].copies
-        return (self.starts[field] + copies * nodes)[..., None] + np.arange(copies, dtype=np.int32)
-
-    def components(self) -> list[range]:
-        """List the dofs of each copy of each field."""
-        return [
-            range(start + copy, start + count * field.copies, field.copies)
-            for start, count, field in zip(self.starts, self.counts, self.layout.fields, strict=True)
-            for copy in range(field.copies)
-        ]
-
-    def dofs_on(self, cells: Any) -> np.ndarray:
-        """Return the dofs of cells, by their internal index and in the internal order."""
-        parts = [self.field_dofs(f, numbering.nodes[cells]) for f, numbering in enumerate(self.numberings)]
-        return np.hstack([part.reshape(len(part), part.shape[1] * part.shape[2]) for part in parts])
-
-    def signs_on(self, cells: Any) -> np.ndarray:
-        return np.hstack(
-            [
-                np.repeat(np.ones_like(n.nodes[cells]) if n.signs is None else n.signs[cells], field.copies, 1)
-                for n, field in zip(self.numberings, self.layout.fields, strict=True)
-            ]
-        )
 
     def user_order(self) -> np.ndarray:
         """Return for each cell, and each local dof by the user's vertex order, the internal local dof.

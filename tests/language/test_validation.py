@@ -83,7 +83,7 @@ def test_unsupported_things_are_refused_by_name(text, message):
 
 
 def test_an_exploding_degree_warns_and_says_how_to_set_one():
-    from mcfc.algorithms.preprocessing import preprocess
+    from mcfc.forms.preprocessing import preprocess
 
     with pytest.warns(MCFCWarning, match=r"dx\(degree="):
         preprocess(exp(w**9) ** 9 * v * dx)

@@ -151,7 +151,7 @@ def test_an_operator_keeps_the_values_that_it_was_made_with(device):
 
 
 def test_tuning_checks_and_remembers(tmp_path, monkeypatch):
-    from mcfc.runtime.assembly import tuning
+    from mcfc.runtime.assembly.planning import tuning
 
     monkeypatch.setenv("MCFC_CACHE_DIR", str(tmp_path))
     form, timed = kappa * v * dx, []
@@ -166,7 +166,7 @@ def test_tuning_checks_and_remembers(tmp_path, monkeypatch):
 
 
 def test_tuning_rejects_a_wrong_schedule(tmp_path, monkeypatch):
-    from mcfc.runtime.assembly.terms import KernelTerm
+    from mcfc.runtime.assembly.execution.terms import KernelTerm
 
     monkeypatch.setenv("MCFC_CACHE_DIR", str(tmp_path))
     run = KernelTerm.run
@@ -311,7 +311,7 @@ def test_patches_of_many_cores_share_no_dof(monkeypatch, family):
     assembler = runtime.Assembler(form, large, device="opencl", schedule="lanes")
     monkeypatch.setattr(assembler.device, "threads", 24)
     assert_close(assembler.assemble(), reference(form, large))
-    for _, term in assembler._job.terms:
+    for _, term in assembler._task.terms:
         batches = term.batches
         assert batches.launches[0].groups == 24
         for launch in batches.launches:

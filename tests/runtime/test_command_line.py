@@ -12,7 +12,7 @@ from support import CONFORMANCE, ROOT, assert_close, box, reference, run
 
 from mcfc import *
 from mcfc import runtime
-from mcfc.runtime.assembly import jobs
+from mcfc.runtime.assembly.execution import setup
 from mcfc.runtime.cli.main import main
 
 TEXT = """
@@ -139,12 +139,12 @@ def test_check_passes_and_fails_when_a_kernel_is_wrong(capsys, monkeypatch):
     command("check --device numpy triangle")
     command("check --device opencl triangle conjugate")
     assert "6 passed, 0 failed" in capsys.readouterr().out
-    compile_request = jobs.compile_request
+    compile_request = setup.compile_request
 
     def wrong(request):
         kernel = compile_request(request)
         return kernel.replace(source=kernel.source.replace("fabs(", "1.0001f * fabs("))
 
-    monkeypatch.setattr(jobs, "compile_request", wrong)
+    monkeypatch.setattr(setup, "compile_request", wrong)
     command("check --device opencl Maxwell,", 1)
     assert "FAILED" in capsys.readouterr().out

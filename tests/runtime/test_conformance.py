@@ -20,6 +20,7 @@ RUNS = [
     ("cuda", None, FIRST + KEYS[1::6]),
     ("opencl", "teams", KEYS[2::16]),
     ("opencl", "threads", KEYS[3::24]),
+    ("opencl", "plain", KEYS[7::24]),
 ]
 
 

@@ -44,12 +44,19 @@ def test_vector_operations_match_numpy(compiled):
         x, r, p, q, d = (device.to_device(random.standard_normal(150_001)) for _ in range(5))
         at = device.share(random.permutation(x.size)[:999].astype(np.int32))
         device.fill_at(d, at, 0)
-        device.invert(d)
+        device.invert(d, d)
         device.move(x, at, r, None)
         device.multiply(p, d, q, 2)
         device.combine(q, 3, r, -1)
-        sums = [device.total(x), device.dot(p, q), *device.sign_counts(x), *device.cg_update(x, r, 0.5, p, q, d)]
-        return [*sums, *map(device.to_host, (x, r))]
+        w = device.copy(x)
+        device.root(w, q)
+        device.keep_larger(w, 0.5, r)
+        device.drop_small(w, x, 0.1)
+        device.replace_zeros(w, r)
+        device.scramble(w, range(5, 999, 3), 1, 0.5, 7)
+        sums = [device.total(x), device.dot(p, q), device.weighted_dot(x, q, w), device.largest(w, range(1, 9999, 2))]
+        sums += [*device.sign_counts(x), *device.cg_update(x, r, 0.5, p, q, d, w)]
+        return [*sums, *map(device.to_host, (x, r, w))]
 
     for found, expected in zip(results(get_device(compiled)), results(get_device("numpy")), strict=True):
         assert_close(found, expected, 1e-10)

@@ -8,7 +8,7 @@ from support import assembled, assert_close, bent, box, functions, random_values
 import mcfc
 from mcfc import *
 from mcfc import runtime
-from mcfc.codegen.quadrature import symmetries
+from mcfc.codegen.fem.quadrature import symmetries
 
 FAMILIES = {
     interval: [("P", 4), ("DG", 2), ("Bubble", 3)],

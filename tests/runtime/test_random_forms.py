@@ -8,9 +8,12 @@ from support.random_forms import random_interpolation, random_problem
 
 from mcfc import runtime
 
+SCHEDULES = ["lanes+staged", "lanes2+two-pass", "threads32", "teams", "teams4+atomics", "plain"]
+
 
 def pytest_generate_tests(metafunc):
-    metafunc.parametrize("seed", range(metafunc.config.getoption("--random-forms")))
+    first = metafunc.config.getoption("--first-seed")
+    metafunc.parametrize("seed", range(first, first + metafunc.config.getoption("--random-forms")))
 
 
 def agree(found, expected):
@@ -23,7 +26,7 @@ def agree(found, expected):
 
 def test_opencl_agrees_with_the_reference(seed):
     (form, mesh, values), source = random_problem(seed), random.Random(seed)
-    schedule = source.choice([None] * 5 + ["lanes+staged", "lanes2+two-pass", "threads32", "teams", "teams4+atomics"])
+    schedule = source.choice([None] * 5 + SCHEDULES)
     expected = reference(form, mesh, values)
     if len(form.arguments()) < 2 or source.random() < 0.5:
         assert agree(assembled(form, mesh, values, device="opencl", schedule=schedule), expected)

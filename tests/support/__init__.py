@@ -9,7 +9,7 @@ import numpy as np
 
 from mcfc import Coefficient, TestFunction, TrialFunction, runtime
 from mcfc.cells import as_cell
-from mcfc.codegen.quadrature import symmetries
+from mcfc.codegen.fem.quadrature import symmetries
 from mcfc.runtime.arrays import relative_error
 
 ROOT = Path(__file__).parents[2]

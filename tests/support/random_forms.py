@@ -154,7 +154,7 @@ def random_problem(seed):
             for argument in arguments:
                 term *= Expressions(mcfc, source, [differentiated(argument)], cell.gdim).leaf(())
             integrand += term
-        known = [tag for tag in mesh.known_tags("cell" if measure is mcfc.dx else "facet") if measure is not mcfc.dP]
+        known = [tag for tag in (mesh.cell_tags if measure is mcfc.dx else mesh.facet_tags) if measure is not mcfc.dP]
         schemes = [None] * 4 + ["vertex", "gauss"] + ["GLL"] * (not cell.is_simplex())
         form += integrand * measure(scheme=source.choice(schemes))(
             source.choice([None, None, *known]), domain=cell, degree=source.randint(1, 4)

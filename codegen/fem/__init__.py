@@ -1,0 +1,1 @@
+"""Reference cells, quadrature rules, bases and the layout of elements."""

@@ -1,0 +1,139 @@
+"""A kernel's arguments, declared as they are first used, and the current entity's entries in them."""
+
+from __future__ import annotations
+
+import numpy as np
+import pymbolic.primitives as p
+from pymbolic.typing import Expression
+
+from mcfc.codegen.fem.basis import Basis
+from mcfc.codegen.fem.layout import Field, Layout, needs_signs
+from mcfc.codegen.fem.quadrature import placements, scaled_normal
+from mcfc.codegen.scheduling.builder import Builder
+from mcfc.codegen.scheduling.tags import BATCH, LANE
+from mcfc.codegen.spec.arguments import Input, Part, Role, Source, SourceKind, Subject, constants_layout
+from mcfc.codegen.spec.request import Request
+from mcfc.codegen.stages.building import stem_of
+from mcfc.codegen.terms.leaves import Known, KnownKind
+
+SUFFIX = {"": "", "+": "_p", "-": "_m"}
+_WHOSE = {"": "the cell", "+": "the '+' cell", "-": "the '-' cell"}
+_DOFS = {
+    SourceKind.COORDINATES: "the coordinates of the geometry's nodes",
+    SourceKind.OPERAND: "the vector that is multiplied",
+}
+
+
+class Arguments:
+    """Arrays with a value for each entity have the axes (batch, ..., entity), for batches of `cells` entities."""
+
+    def __init__(self, builder: Builder, request: Request, cells: int) -> None:
+        self.builder = builder
+        self.request = request
+        self.integral = request.integral
+        self.cells = cells
+        self._coefficients = self.integral.coefficients()
+        self._inputs: dict[tuple[Role, Subject], Input] = {}
+        self._layouts: dict[Source, Layout] = {}
+        self.first = self.declare("first", Role.FIRST, "int32", (), "the first batch of the launch")
+        #: The current batch, counted from the launch's first and from the mesh's; and the current entity's place in it.
+        self.batch: Expression = p.Variable(BATCH)
+        self.batch_in_mesh: Expression = self.first + self.batch
+        self.lane: Expression = p.Variable(LANE)
+
+    def inputs(self) -> list[Input]:
+        leading = list(Role)[: list(Role).index(Role.CONSTANTS) + 1]
+        return sorted(self._inputs.values(), key=lambda given: (*leading, given.role).index(given.role))
+
+    def declare(
+        self,
+        stem: str,
+        role: Role,
+        dtype: str,
+        shape: tuple[int | None, ...],
+        meaning: str,
+        subject: Subject | None = None,
+    ) -> p.Variable:
+        subject = subject or Subject()
+        if (role, subject) not in self._inputs:
+            self._inputs[role, subject] = Input(self.builder.name(stem), role, subject, dtype, shape, meaning)
+        return p.Variable(self._inputs[role, subject].name)
+
+    def per_entity(
+        self, stem: str, role: Role, dtype: str, shape: tuple[int, ...], meaning: str, subject: Subject | None = None
+    ) -> p.Variable:
+        return self.declare(stem, role, dtype, (None, *shape, self.cells), meaning, subject)
+
+    def entry(self, array: p.Variable, *index: Expression) -> p.Subscript:
+        """Return the current entity's entry of an array that has one for each entity of the mesh."""
+        return p.Subscript(array, (self.batch_in_mesh, *index, self.lane))
+
+    def per_batch(self, stem: str, role: Role, meaning: str, subject: Subject | None = None) -> p.Subscript:
+        return p.Subscript(self.declare(stem, role, "int32", (None,), meaning, subject), (self.batch_in_mesh,))
+
+    def placement(self, side: str) -> p.Subscript:
+        meaning = f"how each batch's entities lie in {_WHOSE[side]}"
+        return self.per_batch("placement" + SUFFIX[side], Role.PLACEMENT, meaning, Subject(side=side))
+
+    def is_entity(self) -> p.Comparison:
+        meaning = "how many entities each batch holds; the places after them repeat a valid entity, and write nothing"
+        return p.Comparison(self.lane, "<", self.per_batch("counts", Role.COUNTS, meaning))
+
+    def field(self, source: Source, part: Part) -> Field:
+        if source not in self._layouts:
+            self._layouts[source] = source.layout(self.integral)
+        return self._layouts[source].fields[part.field]
+
+    def sign(self, basis: Basis, side: str, i: Expression) -> p.Subscript | None:
+        """Return the sign of a basis function against the global one, if that can be −1."""
+        if not needs_signs(basis, self.integral.domain.cell):
+            return None
+        meaning = f"the sign, 1 or -1, of each function of {basis} on {_WHOSE[side]}"
+        subject = Subject(basis=basis, side=side)
+        signs = self.per_entity("signs" + SUFFIX[side], Role.SIGNS, self.builder.dtype, (basis.size,), meaning, subject)
+        return self.entry(signs, i)
+
+    def position(self, source: Source, part: Part, i: Expression) -> Expression:
+        """Return the index of a dof in its global vector."""
+        field = self.field(source, part)
+        meaning = f"the global node of each function of {field.basis} on {_WHOSE[part.side]}"
+        subject = Subject(basis=field.basis, side=part.side)
+        nodes = self.per_entity("nodes" + SUFFIX[part.side], Role.NODES, "int32", (field.basis.size,), meaning, subject)
+        index = field.copies * self.entry(nodes, i) + part.copy
+        if not part.field:
+            return index
+        stem = f"start_{source.kind[:3]}{source.position}_{part.field}"
+        meaning = f"where field {part.field} of {source.kind} {source.position} starts"
+        return index + self.declare(stem, Role.START, "int32", (), meaning, Subject(source, field=part.field))
+
+    def dof(self, source: Source, part: Part, i: Expression) -> Expression:
+        meaning = _DOFS.get(source.kind, f"the dofs of coefficient {source.position}") + ", node by node"
+        stem = stem_of(source, self._coefficients)
+        vector = self.declare(stem, Role(source.kind), self.builder.dtype, (None,), meaning, Subject(source))
+        value = p.Subscript(vector, (self.position(source, part, i),))
+        sign = self.sign(self.field(source, part).basis, part.side, i)
+        return value if sign is None else p.Product((sign, value))
+
+    def known(self, leaf: Known) -> p.Subscript:
+        integral = self.integral
+        dtype = self.builder.dtype
+        if leaf.what == KnownKind.NORMAL:
+            cell = integral.domain.cell
+            normals = [scaled_normal(cell.name, facet) for facet in placements(cell, integral.kind, integral.rule)]
+            table = self.builder.table("reference_normals", np.array(normals))
+            return p.Subscript(table, (self.placement(leaf.side), leaf.index))
+        if leaf.what == KnownKind.QUANTITY:
+            meaning = f"the {leaf.name} of each entity, seen from {_WHOSE[leaf.side]}"
+            subject = Subject(side=leaf.side, name=leaf.name)
+            return self.entry(
+                self.per_entity(leaf.name + SUFFIX[leaf.side], Role.QUANTITY, dtype, (), meaning, subject)
+            )
+        meaning = "the components of all constants, and then the parameters of each region"
+        constants = self.declare("constants", Role.CONSTANTS, dtype, (None,), meaning)
+        index: Expression = leaf.index
+        if leaf.what == KnownKind.PARAMETER:
+            index += constants_layout(integral).first_parameter
+            if len(integral.regions) > 1:
+                regions = self.per_entity("regions", Role.REGIONS, "int32", (), "the region of each entity")
+                index += len(integral.regions[0].parameters) * self.entry(regions)
+        return p.Subscript(constants, (index,))

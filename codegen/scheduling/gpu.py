@@ -1,0 +1,318 @@
+"""The schedules for GPUs: functions from a plain kernel to a mapped one, made of loopy's transformations.
+
+A transformation visits every instruction of its kernel, so each nest of loops is transformed as a kernel of its own.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+
+import islpy as isl
+import loopy as lp
+import pymbolic.primitives as p
+from loopy.isl_helpers import make_slab
+from loopy.kernel.data import Iname, LocalInameTag
+from loopy.kernel.tools import DomainChanger
+from loopy.transform.privatize import ExtraInameIndexInserter
+
+from mcfc.codegen.scheduling.occupancy import TeamPlan, Tile
+from mcfc.codegen.scheduling.tags import BATCH, LANE, MEMBER, ByThread, InNest, Unrolled, accesses, name_of, names_in
+
+#: A smaller table stays in the cache without help.
+_SMALLEST_PREFETCH = 17
+#: A table is copied to shared memory only if at least this many cells share the copy.
+_CELLS_FOR_PREFETCH = 4
+#: Starts the name of a loop that gives a nest to a single thread of the team.
+_ONCE = "once_"
+
+
+def _nest_of(instruction: lp.InstructionBase) -> InNest:
+    (tag,) = instruction.tags_of_type(InNest)
+    return tag
+
+
+def _reads(instruction: lp.InstructionBase) -> set[str]:
+    return names_in(instruction.expression) if isinstance(instruction, lp.Assignment) else set()
+
+
+def _writes(instruction: lp.InstructionBase) -> set[str]:
+    return {name_of(instruction.assignee)} if isinstance(instruction, lp.Assignment) else set()
+
+
+def _on_unit(
+    transformation: Callable[..., lp.TranslationUnit], kernel: lp.LoopKernel, *args: object, **options: object
+) -> lp.LoopKernel:
+    return transformation(lp.make_program(kernel).with_entrypoints(kernel.name), *args, **options).default_entrypoint
+
+
+def _nests(kernel: lp.LoopKernel) -> list[lp.LoopKernel]:
+    """Split a plain kernel. Each part starts with the instruction that waits for other nests."""
+    outer = [domain for domain in kernel.domains if {BATCH, LANE} & set(domain.get_var_dict())]
+    parts = []
+    for _, group in itertools.groupby(kernel.instructions, _nest_of):
+        instructions = list(group)
+        assignments = [x for x in instructions if isinstance(x, lp.Assignment)]
+        names = names_in(*((x.assignee, x.expression) for x in assignments)).union(
+            *(x.within_inames for x in instructions)
+        )
+        domains = outer + [d for d in kernel.domains[len(outer) :] if names & set(d.get_var_dict())]
+        loops = [name for domain in domains for name in domain.get_var_names(isl.dim_type.set)]
+        temporaries = {name: variable for name, variable in kernel.temporary_variables.items() if name in names}
+        inames = {name: kernel.inames[name] for name in loops}
+        parts.append(
+            kernel.copy(instructions=instructions, domains=domains, inames=inames, temporary_variables=temporaries)
+        )
+    return parts
+
+
+def _transformed(part: lp.LoopKernel, transformation: Callable[[lp.LoopKernel], lp.LoopKernel]) -> lp.LoopKernel:
+    """Transform a nest, which must not know of the others meanwhile."""
+    start, *others = part.instructions
+    result = transformation(part.copy(instructions=[start.copy(depends_on=frozenset()), *others]))
+    return result.copy(instructions=[start if x.id == start.id else x for x in result.instructions])
+
+
+def _joined(
+    kernel: lp.LoopKernel, parts: Sequence[lp.LoopKernel], instructions: Iterable[lp.InstructionBase]
+) -> lp.LoopKernel:
+    outer = [domain for domain in kernel.domains if {BATCH, LANE} & set(domain.get_var_dict())]
+    inner = [domain for part in parts for domain in part.domains if not {BATCH, LANE} & set(domain.get_var_dict())]
+    inames = {name: kernel.inames[name] for name in (BATCH, LANE)}
+    temporaries = {}
+    for part in parts:
+        inames = inames | part.inames
+        for name, variable in part.temporary_variables.items():
+            if name not in temporaries or variable.tags:
+                temporaries[name] = variable
+    return kernel.copy(
+        domains=outer + inner, inames=inames, instructions=list(instructions), temporary_variables=temporaries
+    )
+
+
+def _with_sums_as_loops(part: lp.LoopKernel) -> lp.LoopKernel:
+    # A nest with sums has one statement of its own, and to search all those of another nest would take long.
+    first = next((x for x in part.instructions if isinstance(x, lp.Assignment) and x.tags_of_type(InNest)), None)
+    if first is None or not first.reduction_inames():
+        return part
+    result = _on_unit(lp.realize_reduction, part)
+    real = next(x.dtype for x in [*part.temporary_variables.values(), *part.args] if x.dtype.numpy_dtype.kind == "f")
+    sums = {
+        name: x.copy(dtype=real)
+        for name, x in result.temporary_variables.items()
+        if name not in part.temporary_variables
+    }
+    known = {x.id for x in part.instructions}
+    instructions = [x if x.id in known else x.copy(tags=first.tags) for x in result.instructions]
+    return result.copy(instructions=instructions, temporary_variables=dict(result.temporary_variables) | sums)
+
+
+def sequential(kernel: lp.LoopKernel) -> lp.LoopKernel:
+    """Turn the reductions of a plain kernel into loops, which is all that it needs to be printed."""
+    parts = [_transformed(part, _with_sums_as_loops) for part in _nests(kernel)]
+    return _joined(kernel, parts, (x for part in parts for x in part.instructions))
+
+
+def _a_block_for_each_batch(kernel: lp.LoopKernel) -> lp.LoopKernel:
+    """The launch then sets the number of batches, so the argument for it goes."""
+    unbounded = isl.BasicSet(f"{{ [{BATCH}]: 0 <= {BATCH} < {2**31 - 1} }}")
+    domains = [unbounded if BATCH in domain.get_var_dict() else domain for domain in kernel.domains]
+    kernel = kernel.copy(domains=domains, args=[argument for argument in kernel.args if argument.name != "steps"])
+    return lp.tag_inames(kernel, {BATCH: "g.0", LANE: "l.0"})
+
+
+def threads(kernel: lp.LoopKernel, unroll: bool) -> lp.LoopKernel:
+    """Give each cell a thread. With `unroll`, no loop is left, so that all arrays can lie in registers."""
+    kernel = sequential(_a_block_for_each_batch(kernel))
+    if not unroll:
+        return kernel
+    loops = sorted(kernel.all_inames() - {BATCH, LANE})
+    return lp.tag_inames(kernel, [(name, Unrolled()) for name in loops]) if loops else kernel
+
+
+def _padded(part: lp.LoopKernel, loop: str, multiple: int) -> lp.LoopKernel:
+    """Let a loop run on idly to a multiple of some length. Once it is split, all threads then have the same bounds."""
+    length = part.get_constant_iname_length(loop)
+    if length % multiple == 0:
+        return part
+    changer = DomainChanger(part, (loop,))
+    kind, position = changer.domain.get_var_dict()[loop]
+    others = changer.domain.eliminate(kind, position, 1)
+    part = changer.get_kernel_with(others & make_slab(others.space, loop, 0, length + -length % multiple))
+    is_inside = p.Comparison(p.Variable(loop), "<", length)
+    instructions = [
+        x.copy(predicates=x.predicates | {is_inside}) if loop in x.within_inames else x for x in part.instructions
+    ]
+    return part.copy(instructions=instructions)
+
+
+class _Teams:
+    def __init__(self, plan: TeamPlan) -> None:
+        self.plan = plan
+        self.table_bytes = plan.table_bytes if plan.cells >= _CELLS_FOR_PREFETCH else 0
+
+    def _spread(self, part: lp.LoopKernel, loops: list[str], name: str) -> lp.LoopKernel:
+        """Share the iterations of some loops among a team, the last loop along neighbouring threads."""
+        if len(loops) > 1:
+            part = lp.join_inames(part, loops, name)
+        joined = name if len(loops) > 1 else loops[0]
+        if part.get_constant_iname_length(joined) <= self.plan.team:
+            return lp.tag_inames(part, {joined: "l.1"})
+        return lp.split_iname(_padded(part, joined, self.plan.team), joined, self.plan.team, inner_tag="l.1")
+
+    def _prefetched(self, part: lp.LoopKernel, table: p.Subscript, number: int) -> lp.LoopKernel:
+        """Let all threads of the block copy a table to shared memory."""
+        name = f"{name_of(table)}_shared{number}"
+        sweep = [index.name for index in table.index_tuple if isinstance(index, p.Variable)]
+        loops = [f"{name}_{n}" for n in range(len(table.index_tuple))]
+        part = _on_unit(
+            lp.add_prefetch,
+            part,
+            name_of(table),
+            sweep,
+            dim_arg_names=loops,
+            temporary_name=name,
+            temporary_address_space=lp.AddressSpace.LOCAL,
+            fetch_outer_inames=BATCH,
+            prefetch_insn_id=f"copy_{name}",
+        )
+        copy = part.temporary_variables[name].copy(dtype=part.temporary_variables[name_of(table)].dtype)
+        part = part.copy(temporary_variables=dict(part.temporary_variables) | {name: copy})
+        loops = [loop for loop in loops if loop in part.all_inames()]
+        entry = f"{name}_entry" if len(loops) > 1 else loops[0]
+        if len(loops) > 1:
+            part = lp.join_inames(part, loops, entry)
+        part = lp.split_iname(_padded(part, entry, self.plan.cells), entry, self.plan.cells, inner_tag="l.0")
+        return self._spread(part, [f"{entry}_outer"], "")
+
+    def _place_tables(self, part: lp.LoopKernel, by_thread: set[str], number: int) -> lp.LoopKernel:
+        assignments = [x for x in part.instructions if isinstance(x, lp.Assignment)]
+        entries = [
+            x for x in accesses(tuple((x.assignee, x.expression) for x in assignments)) if isinstance(x, p.Subscript)
+        ]
+        tables = {name: x for name, x in part.temporary_variables.items() if x.initializer is not None}
+        for name, table in sorted(tables.items(), key=lambda item: item[1].initializer.size):
+            uses = list(dict.fromkeys(entry for entry in entries if name_of(entry) == name))
+            if not by_thread & names_in(*uses):
+                continue
+            part = part.copy(temporary_variables=dict(part.temporary_variables) | {name: table.tagged(ByThread())})
+            is_simple = len(uses) == 1 and all(isinstance(index, p.Variable | int) for index in uses[0].index_tuple)
+            is_worth_it = table.initializer.dtype.kind == "f" and table.initializer.size >= _SMALLEST_PREFETCH
+            if is_simple and is_worth_it and table.initializer.nbytes <= self.table_bytes:
+                self.table_bytes -= table.initializer.nbytes
+                part = self._prefetched(part, uses[0], number)
+        return part
+
+    def nest(self, part: lp.LoopKernel) -> lp.LoopKernel:
+        nest = _nest_of(part.instructions[0])
+        loops = dict(nest.loops)
+        if not loops:  # one thread of the team does it
+            once = f"{_ONCE}{nest.number}"
+            domains = [*part.domains, isl.BasicSet(f"{{ [{once}]: 0 <= {once} < 1 }}")]
+            part = part.copy(domains=domains, inames=dict(part.inames) | {once: Iname(once, frozenset())})
+            part = lp.add_inames_to_insn(part, once, f"id:s{nest.number}_*")
+            return _with_sums_as_loops(lp.tag_inames(part, {once: "l.1"}))
+        tile = self.plan.tiles.get(nest.stage, Tile("", 1))
+        tiled = loops.get(tile.axis)
+        is_whole = tiled is not None and tile.size == part.get_constant_iname_length(tiled)
+        if is_whole and len(loops) == 1:  # then a single thread would do it all
+            tiled = None
+            is_whole = False
+        spread = [name for name in loops.values() if not (is_whole and name == tiled)]
+        part = self._place_tables(part, set(spread), nest.number)
+        if tiled is not None and not is_whole:
+            part = lp.split_iname(part, tiled, tile.size)
+            spread[spread.index(tiled)] = f"{tiled}_outer"
+            tiled = f"{tiled}_inner"
+        part = self._spread(part, spread, f"item_{nest.number}")
+        before = set(part.temporary_variables)
+        part = _with_sums_as_loops(part)
+        if tiled is None:
+            return part
+        sums = frozenset(part.temporary_variables) - before
+        part = lp.privatize_temporaries_with_inames(part, tiled, only_var_names=sums)
+        return lp.tag_inames(part, {tiled: "ilp.seq"})
+
+
+def _shared_variables(parts: Sequence[lp.LoopKernel]) -> set[str]:
+    """Return the temporaries that pass from one nest to another."""
+    users: dict[str, int] = {}
+    for part in parts:
+        for name, variable in part.temporary_variables.items():
+            users[name] = users.get(name, 0) + (variable.initializer is None)
+    return {name for name, count in users.items() if count > 1}
+
+
+def _in_shared_memory(part: lp.LoopKernel, names: set[str], cells: int) -> lp.LoopKernel:
+    """Give variables an axis over the cells. loopy's privatization would skip the nests that only read them."""
+    own = names & set(part.temporary_variables)
+    shared = {
+        name: lp.TemporaryVariable(name, x.dtype, (*x.shape, cells), lp.AddressSpace.LOCAL, order="C")
+        for name, x in part.temporary_variables.items()
+        if name in own
+    }
+    inserter = ExtraInameIndexInserter(dict.fromkeys(own, (p.Variable(LANE),)), {LANE: 0})
+    instructions = [x.with_transformed_expressions(inserter) for x in part.instructions]
+    return part.copy(instructions=instructions, temporary_variables=dict(part.temporary_variables) | shared)
+
+
+def _with_barriers(
+    groups: Sequence[list[lp.InstructionBase]], kernel: lp.LoopKernel, private: set[str]
+) -> list[lp.InstructionBase]:
+    """Join groups of instructions, with a barrier before each that touches what others have since the last one."""
+    within = frozenset([BATCH, LANE, MEMBER])
+    workspaces = {argument.name for argument in kernel.args if argument.is_output and argument.name != "output"}
+    result: list[lp.InstructionBase] = []
+    pending: list[str] = []
+    barrier: frozenset[str] = frozenset()
+    read: set[str] = set()
+    written: set[str] = set()
+    for group in groups:
+        reads = set().union(*map(_reads, group)) - private - {"output"}
+        writes = set().union(*map(_writes, group)) - private - {"output"}
+        if reads & written or writes & (read | written) - {"stash"}:
+            memory = "global" if workspaces - {"stash"} else "local"
+            label = f"barrier_{len(result)}"
+            waits = barrier.union(pending)
+            result.append(
+                lp.BarrierInstruction(
+                    label, depends_on=waits, within_inames=within, synchronization_kind="local", mem_kind=memory
+                )
+            )
+            barrier = frozenset([label])
+            pending = []
+            read = set()
+            written = set()
+        read |= reads
+        written |= writes
+        pending += [x.id for x in group]
+        for x in group:
+            is_start = isinstance(x, lp.NoOpInstruction)
+            result.append(x.copy(depends_on=x.depends_on | barrier, within_inames=within) if is_start else x)
+    return result
+
+
+def teams(kernel: lp.LoopKernel, plan: TeamPlan) -> lp.LoopKernel:
+    """Give each cell a team of threads, which share the iterations of each nest, and its results in shared memory."""
+    kernel = _a_block_for_each_batch(kernel)
+    parts = _nests(kernel)
+    shared = _shared_variables(parts)
+    schedule = _Teams(plan)
+    parts = [_transformed(_in_shared_memory(part, shared, plan.cells), schedule.nest) for part in parts]
+    copies = [x for part in parts for x in part.instructions if x.id.startswith("copy_")]
+    groups = [copies, *([x for x in part.instructions if not x.id.startswith("copy_")] for part in parts)]
+    private = {
+        name
+        for part in parts
+        for name, x in part.temporary_variables.items()
+        if x.address_space == lp.AddressSpace.PRIVATE
+    }
+    kernel = _joined(kernel, parts, _with_barriers(groups, kernel, private))
+    # loopy does not notice that a loop of one iteration cannot race with itself.
+    alone = [x.id for x in kernel.instructions if any(name.startswith(_ONCE) for name in x.within_inames)]
+    # This loop sets the width of the block, even if no nest has work for so many threads.
+    return kernel.copy(
+        silenced_warnings=[*kernel.silenced_warnings, *(f"write_race({label})" for label in alone)],
+        domains=[*kernel.domains, isl.BasicSet(f"{{ [{MEMBER}]: 0 <= {MEMBER} < {plan.team} }}")],
+        inames=dict(kernel.inames) | {MEMBER: Iname(MEMBER, frozenset([LocalInameTag(1)]))},
+    )

@@ -1,0 +1,1 @@
+"""What the compiler is asked for, and how the kernels that it makes are called."""

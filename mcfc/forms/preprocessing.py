@@ -1,0 +1,199 @@
+"""From a form to checked scalar integrands, each with its rule and its regions. Every back end starts here."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from mcfc import limits
+from mcfc.algorithms.arity import describe_arguments, split_by_arguments
+from mcfc.algorithms.degree import estimate_degree, is_affine
+from mcfc.algorithms.lowering import Lowering
+from mcfc.algorithms.scalars import Component
+from mcfc.algorithms.traversal import fold, walk
+from mcfc.cells import Mesh
+from mcfc.errors import FormError, MCFCError, UnsupportedError, warn
+from mcfc.expr.arithmetic import Division, Sum, quotient
+from mcfc.expr.core import ONE_SIDED, Expr
+from mcfc.expr.differential import Variable
+from mcfc.expr.form_arguments import Argument, Coefficient, FormArgument, is_single_valued
+from mcfc.expr.functions import BesselFunction
+from mcfc.expr.geometry import SpatialCoordinate
+from mcfc.expr.literals import ZERO, Zero, value_of
+from mcfc.forms.form import Form, Integral, missing_restriction
+from mcfc.forms.grouping import Region, share_kernels
+from mcfc.forms.measures import SYMBOLS, Rule, scheme_named
+
+
+@dataclass(frozen=True, eq=False)
+class IntegralData:
+    """One integrand, with all that a kernel needs to know."""
+
+    #: "cell", "exterior_facet", "interior_facet" or "vertex".
+    kind: str
+    #: A scalar expression of literals, `Component`s and `Parameter`s. In dS every varying component has a side.
+    integrand: Expr
+    rule: Rule
+    domain: Mesh
+    arguments: tuple[Argument, ...]
+    regions: tuple[Region, ...] = (Region(None),)
+
+    @property
+    def sides(self) -> tuple[str, ...]:
+        return ("+", "-") if self.kind == "interior_facet" else ("",)
+
+    def components(self) -> list[Component]:
+        return components_in(self.integrand)
+
+    def coefficients(self) -> list[Coefficient]:
+        found = {leaf.terminal for leaf in self.components() if isinstance(leaf.terminal, Coefficient)}
+        return sorted(found, key=Coefficient.sort_key)
+
+
+def components_in(scalar: Expr) -> list[Component]:
+    return [node for node in walk([scalar]) if isinstance(node, Component)]
+
+
+def dimension_of(kind: str, domain: Mesh) -> int:
+    """Return the dimension of the entities that a kind of integral runs over."""
+    return 0 if kind == "vertex" else domain.cell.tdim - (kind != "cell")
+
+
+def _settle(leaf: Component, kind: str, affine: bool) -> Expr:
+    """Give a component its final side, and drop derivatives that vanish."""
+    terminal = leaf.terminal
+    if isinstance(terminal, FormArgument):
+        one_sided = bool(leaf.derivatives) or not is_single_valued(terminal.ufl_element(), leaf.flat_index)
+        parts = terminal.ufl_element().primitives(leaf.flat_index)
+        if leaf.derivatives and any(part.family() in ("Quadrature", "HDiv Trace") for part in parts):
+            raise FormError(f"{terminal} is in a {parts[0].family()} element, which has no derivatives")
+        if not kind.endswith("facet") and any(part.family() == "HDiv Trace" for part in parts):
+            raise FormError(f"{terminal} is in a trace element, which has values on facets only: use ds or dS")
+        if leaf.is_constant() and isinstance(terminal, Coefficient):
+            return leaf.on("")
+        if affine and len(leaf.derivatives) > max(part.degree() for part in parts):
+            return ZERO
+    else:
+        one_sided = bool(leaf.derivatives) or bool(terminal.flags & ONE_SIDED)
+        if affine and len(leaf.derivatives) > isinstance(terminal, SpatialCoordinate):
+            return ZERO
+    if kind == "vertex" and one_sided:
+        raise FormError(f"{leaf} has several values at a vertex; dP takes continuous quantities only")
+    if kind != "interior_facet":
+        return leaf.on("")
+    if not leaf.side and one_sided:
+        raise missing_restriction(leaf)
+    return leaf.on(leaf.side or "+")
+
+
+def settle(scalar: Expr, kind: str, affine: bool, cache: dict[Expr, Expr] | None = None) -> Expr:
+    """Remove variables from a lowered expression, and check and settle its components."""
+
+    def rule(node: Expr, *operands: Expr) -> Expr:
+        if isinstance(node, Component):
+            return _settle(node, kind, affine)
+        if isinstance(node, Variable):
+            return operands[0]
+        return quotient(*operands) if isinstance(node, Division) else node.reconstruct(*operands)
+
+    return fold(scalar, rule, cache)
+
+
+def checked_integrands(form: Form, affine: bool = False) -> list[tuple[Integral, Expr]]:
+    """Lower each integral, and check that all are linear in the same arguments."""
+    lower, arguments, result = Lowering(), frozenset(form.arguments()), []
+    caches: dict[str, dict[Expr, Expr]] = {kind: {} for kind in SYMBOLS}
+    for integral in form.integrals():
+        try:
+            scalar = lower(integral.expr)[()]
+            for found in split_by_arguments(scalar):
+                if found != arguments:
+                    raise FormError(
+                        f"mixed arities: the form has {describe_arguments(arguments)}, but a term has "
+                        f"{describe_arguments(found)}; lhs and rhs split such a form"
+                    )
+            kind = integral.measure.kind
+            result.append((integral, settle(scalar, kind, affine, caches[kind])))
+        except MCFCError as error:
+            raise type(error)(f"{integral.location}: {error}") from None
+    return result
+
+
+def _fixed_rule(integral: Integral, scalar: Expr) -> Rule:
+    """Return the rule of the measure, or that of the integrand's Quadrature elements."""
+    rule = integral.measure.rule
+    fixed = {
+        Rule(part.degree(), scheme_named(part.quadrature_scheme()))
+        for leaf in components_in(scalar)
+        if isinstance(leaf.terminal, FormArgument)
+        for part in leaf.terminal.ufl_element().primitives(leaf.flat_index)
+        if part.family() == "Quadrature"
+    }
+    if fixed and integral.measure.kind != "cell":
+        raise FormError(f"{integral.location}: Quadrature elements have values inside cells only: use dx")
+    if len(fixed) > 1 or (fixed and rule != Rule() and rule not in fixed):
+        degrees = sorted(f"{r.scheme} of degree {r.degree}" for r in (fixed | {rule}) - {Rule()})
+        raise FormError(
+            f"{integral.location}: a Quadrature element fixes the rule, but there are {' and '.join(degrees)}"
+        )
+    return fixed.pop() if fixed else rule
+
+
+def _complete(rule: Rule, scalar: Expr, kind: str, domain: Mesh) -> Rule:
+    dimension, cell = dimension_of(kind, domain), domain.cell
+    if rule.scheme == "custom" and dimension and len(rule.points[0]) != dimension:
+        raise FormError(
+            f"a custom rule for {SYMBOLS[kind]} on a {cell.name} needs points with {dimension} "
+            f"coordinates, not {len(rule.points[0])}"
+        )
+    if not dimension:
+        return Rule(0)
+    if rule.degree is not None:
+        if rule.degree > limits.QUADRATURE_DEGREE[dimension]:
+            raise UnsupportedError(
+                f"quadrature degree {rule.degree} is past the limit of "
+                f"{limits.QUADRATURE_DEGREE[dimension]} in {dimension}D"
+            )
+        return rule
+    jacobian = dimension * (domain.degree - 1) if cell.is_simplex() else dimension * domain.degree - 1
+    degree, limit = estimate_degree(scalar, domain) + jacobian, limits.ESTIMATED_DEGREE[dimension]
+    if degree > limit:
+        warn(
+            f"the estimated quadrature degree is {degree}; using {limit}, which is slow and may be inexact. "
+            f"Choose a degree with {SYMBOLS[kind]}(degree=...)"
+        )
+    return dataclasses.replace(rule, degree=min(degree, limit))
+
+
+def check_size(scalar: Expr) -> None:
+    """Refuse an integrand that no back end is to take."""
+    for count, node in enumerate(walk([scalar])):
+        if count > limits.KERNEL_OPERATIONS:
+            raise UnsupportedError(f"an integrand is past the limit of {limits.KERNEL_OPERATIONS} scalar operations")
+        if isinstance(node, BesselFunction):
+            order = float(value_of(node.ufl_operands[0]))
+            if not order.is_integer() or abs(order) > limits.BESSEL_ORDER:
+                raise UnsupportedError(f"{node.name}: orders are integers up to {limits.BESSEL_ORDER}, not {order:g}")
+
+
+def preprocess(form: Form, domain: Any = None) -> tuple[IntegralData, ...]:
+    """Check and lower a form, for cells of the geometry `domain`, which is by default that of the form."""
+    domain = domain or form.ufl_domain()
+    if domain is None:
+        raise FormError("the form names no cell; give one, as in dx(domain=triangle)")
+    sums: dict[tuple[str, Rule, Any], Expr] = {}
+    for integral, scalar in checked_integrands(form, is_affine(domain)):
+        if not isinstance(scalar, Zero):
+            key = integral.measure.kind, _fixed_rule(integral, scalar), integral.measure.tags
+            sums[key] = Sum(sums.get(key, ZERO), scalar)
+    groups: dict[tuple[str, Rule], list[tuple[Any, Expr]]] = {}
+    for (kind, rule, tags), scalar in sums.items():
+        if not isinstance(scalar, Zero):
+            groups.setdefault((kind, rule), []).append((tags, scalar))
+    result, arguments = [], form.arguments()
+    for (kind, rule), members in groups.items():
+        for scalar, regions in share_kernels(members):
+            check_size(scalar)
+            result.append(IntegralData(kind, scalar, _complete(rule, scalar, kind, domain), domain, arguments, regions))
+    return tuple(result)

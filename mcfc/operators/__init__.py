@@ -1,0 +1,1 @@
+"""Operators on whole forms. They take FEniCSx's forms as well as ours."""

@@ -1,0 +1,155 @@
+"""Boundary conditions on a device."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mcfc.errors import InputError
+from mcfc.expr.core import ON_FACET, Expr
+from mcfc.operators.foreign import as_expression, is_foreign
+from mcfc.runtime.arrays import kind_of, real_array
+from mcfc.runtime.assembly.conditions.dirichlet import DirichletBC
+from mcfc.runtime.assembly.conditions.facet_values import facet_interpolator
+from mcfc.runtime.assembly.execution.interpolator import Interpolator, Patch
+from mcfc.runtime.assembly.indexing.sparsity import Pattern
+from mcfc.runtime.backends.device import Array, Device
+from mcfc.runtime.spaces.function import Function, dofs_of
+from mcfc.runtime.spaces.ghosts import with_ghosts
+from mcfc.runtime.spaces.interpolation import interpolate_on_host, is_uniform
+from mcfc.runtime.spaces.space import Space, space_of
+
+_WHAT = "the value of a DirichletBC"
+
+
+class _Condition:
+    def __init__(self, bc: DirichletBC, space: Space, device: Device, dtype: str) -> None:
+        self.bc = bc
+        self.space = space
+        self.device = device
+        self.dtype = dtype
+        self.location = bc.locate(space.mesh)
+        self.part = self.location.space
+        self.cells = self.location.cells
+        self.own = self.location.own_dofs
+        self.dofs = self.location.dofs
+        self._own = device.share(self.own)
+        self._dofs = device.share(self.dofs)
+        self._uploaded: tuple[Any, Any] = None, None
+        self._interpolator: tuple[Any, Any] = None, None
+
+    def _from_host(self, value: Any) -> Any:
+        """Return the fixed dofs' values on the device. Values that have not changed are not sent again."""
+        key = interpolate_on_host(_WHAT, self.part, value, self.cells)[self.own] if callable(value) else value
+        if self._uploaded[0] != (callable(value), key.shape, key.astype(float).tobytes()):
+            found = key if callable(value) else interpolate_on_host(_WHAT, self.part, value, self.cells)[self.own]
+            self._uploaded = (
+                (callable(value), key.shape, key.astype(float).tobytes()),
+                self.device.to_device(found, self.dtype),
+            )
+        return self._uploaded[1]
+
+    def _interpolator_of(self, expr: Expr) -> Interpolator:
+        if expr.flags & ON_FACET:
+            return facet_interpolator(self.location, expr, self.device, self.dtype)
+        return Interpolator(self.part, expr, self.device, self.dtype, [Patch(self.cells)])
+
+    def impose(self, x: Array, values: Any) -> None:
+        value, device = self.bc.value, self.device
+        if isinstance(value, Expr) or is_foreign(value):
+            if self._interpolator[0] is not value:
+                self._interpolator = value, self._interpolator_of(as_expression(value))
+            device.move(x, self._dofs, self._interpolator[1](values), self._own)
+        elif isinstance(value, Function) and value.space.same_as(self.space):
+            device.move(x, self._dofs, dofs_of(_WHAT, self.space, value, device, self.dtype), self._dofs)
+        elif callable(value):
+            device.move(x, self._dofs, self._from_host(value), None)
+        elif (
+            not isinstance(value, Function)
+            and kind_of(value) == "numpy"
+            and is_uniform(self.part.element, real_array(_WHAT, value))
+        ):
+            device.move(x, self._dofs, self._from_host(real_array(_WHAT, value)), None)
+        else:
+            device.move(x, self._dofs, dofs_of(_WHAT, self.part, value, device, self.dtype), self._own)
+
+
+class Constraints:
+    """The conditions on one space. Where they overlap, the last one holds."""
+
+    def __init__(self, bcs: Sequence[DirichletBC], space: Space, device: Device, dtype: str) -> None:
+        self.space, self.device = space, device
+        self.conditions = [_Condition(bc, space, device, dtype) for bc in bcs]
+        self.dofs = np.unique(np.concatenate([np.zeros(0, np.int32), *(c.dofs for c in self.conditions)]))
+        self._dofs = device.share(self.dofs) if bcs else None
+
+    def __bool__(self) -> bool:
+        return bool(self.conditions)
+
+    def free(self) -> np.ndarray:
+        """Tell for each of this rank's dofs whether no condition fixes it."""
+        free = np.ones(self.space.size, bool)
+        free[self.dofs] = False
+        return free
+
+    def mask(self) -> np.ndarray:
+        """Tell for each dof, ghosts included, whether it is fixed."""
+        fixed = np.zeros(self.space.size)
+        fixed[self.dofs] = 1
+        return with_ghosts(self.space, fixed) > 0
+
+    def fields(self) -> list[int]:
+        """List the fields that have fixed dofs on any rank."""
+        counts = np.diff(np.searchsorted(self.dofs, [*self.space.starts, self.space.size]))
+        return np.flatnonzero(self.space.mesh.sum_over_ranks(counts)).tolist()
+
+    def fill(self, x: Array, value: float) -> Array:
+        if self:
+            self.device.fill_at(x, self._dofs, value)
+        return x
+
+    def copy(self, y: Array, x: Array) -> None:
+        if self:
+            self.device.move(y, self._dofs, x, self._dofs)
+
+    def impose(self, x: Array, values: Any) -> Array:
+        """Give the fixed dofs of a vector their values."""
+        for condition in self.conditions:
+            condition.impose(x, values)
+        return x
+
+
+def constraints_on(bcs: Any, spaces: Sequence[Space], device: Device, dtype: str) -> tuple[Constraints, ...]:
+    """Sort conditions by the spaces of a form's arguments. Equal spaces get one object."""
+    bcs = list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
+    for bc in bcs:
+        if not isinstance(bc, DirichletBC):
+            raise InputError(f"bcs: expected DirichletBCs, not {type(bc).__name__}")
+        if not any(space_of(space.mesh, bc.element).same_as(space) for space in spaces):
+            found = " and ".join(str(space.element) for space in spaces) or "none"
+            raise InputError(
+                f"a DirichletBC is for {bc.element}, but the form's arguments are in {found}; "
+                "for a part of a mixed element, give the whole element and sub="
+            )
+    result: list[Constraints] = []
+    for space in spaces:
+        own = [bc for bc in bcs if space_of(space.mesh, bc.element).same_as(space)]
+        result.append(result[0] if result and space.same_as(spaces[0]) else Constraints(own, space, device, dtype))
+    return tuple(result)
+
+
+class Elimination:
+    """Zeroes the rows and columns of fixed dofs in a matrix, with ones on the diagonal of a square one."""
+
+    def __init__(self, pattern: Pattern, rows: Constraints, columns: Constraints) -> None:
+        fixed, self.device = rows.mask(), pattern.device
+        hit = np.repeat(fixed, np.diff(pattern.row_starts)) | columns.mask()[pattern.columns()]
+        self.zeros = self.device.share(np.flatnonzero(hit).astype(np.int32))
+        ones = pattern.diagonal[1][fixed[pattern.diagonal[0]]] if rows is columns else np.zeros(0, np.int32)
+        self.ones = self.device.share(ones)
+
+    def apply(self, data: Array) -> None:
+        self.device.fill_at(data, self.zeros, 0)
+        self.device.fill_at(data, self.ones, 1)

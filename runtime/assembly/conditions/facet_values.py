@@ -1,0 +1,91 @@
+"""Interpolation on boundary facets, of expressions that use the facet's normal or its size."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mcfc.algorithms.traversal import traverse_terminals
+from mcfc.codegen.fem.quadrature import entities_of, scaled_normal
+from mcfc.elements.classes import FiniteElement
+from mcfc.errors import InputError
+from mcfc.expr.core import ON_FACET, Expr
+from mcfc.expr.differential import grad
+from mcfc.expr.form_arguments import Coefficient
+from mcfc.expr.functions import sqrt
+from mcfc.expr.geometry import FacetNormal
+from mcfc.expr.tensor_algebra import dot
+from mcfc.operators.algebra import replace
+from mcfc.runtime.assembly.conditions.dirichlet import Location
+from mcfc.runtime.assembly.execution.interpolator import Interpolator, Patch
+from mcfc.runtime.backends.device import Device
+from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.meshes.quantities import quantity
+from mcfc.runtime.meshes.tagging import Entity
+from mcfc.runtime.spaces.space import space_of
+
+
+def _facets(location: Location) -> np.ndarray:
+    """Return (cells, local facets) flags, after making sure that each fixed dof lies on a facet with one normal."""
+    mesh = location.space.mesh
+    dimension = mesh.cell.tdim - 1
+    marked = location.marks[Entity.FACET].copy()
+    if dimension == 0:
+        marked |= location.marks.get(Entity.VERTEX, False)
+    flags = marked[mesh.topology.entities(dimension)[0]]
+    reached = np.zeros(location.space.ghosted.size, bool)
+    cells, local = np.nonzero(flags)
+    for f, field in enumerate(location.space.layout.fields):
+        nodes = location.space.numberings[f].nodes[cells][field.basis.closure(dimension)[local]]
+        reached[location.space.ghosted.field_dofs(f, nodes)] = True
+    is_inside = (marked & (mesh.topology.facet_uses > 1)).any()
+    is_alone = not reached[location.space.owned_dofs()[location.own_dofs]].all()
+    if mesh.sum_over_ranks(int(is_inside or is_alone)):
+        raise InputError(
+            "DirichletBC: a value that uses the facet normal or a facet's size needs facets on the boundary, but the "
+            "condition also holds on interior facets, or on edges or vertices alone"
+        )
+    return flags
+
+
+def _stand_in(mesh: Mesh, terminal: Expr, cells: np.ndarray, local: np.ndarray) -> tuple[FiniteElement, np.ndarray]:
+    """Return a discontinuous function that gives a facet quantity in cells, for one local facet of each.
+
+    For the normal it is the height over the facet in the reference cell, whose gradient is normal to it in any cell.
+    """
+    is_normal = isinstance(terminal, FacetNormal)
+    space = space_of(mesh, FiniteElement("DG", mesh.cell, int(is_normal))).ghosted
+    dofs = np.zeros(space.size)
+    for n, facet in enumerate(entities_of(mesh.cell.name, mesh.cell.tdim - 1)):
+        own = cells[local == n]
+        if is_normal:
+            dofs[space.dofs_on(own)] = space.layout.fields[0].basis.dual()[0] @ scaled_normal(mesh.cell.name, facet)
+        elif len(own):
+            dofs[space.dofs_on(own)[:, 0]] = quantity(mesh, type(terminal).__name__, own, facet)
+    return space.element, dofs  # type: ignore[return-value]
+
+
+def facet_interpolator(location: Location, expr: Expr, device: Device, dtype: str) -> Interpolator:
+    """Where facets disagree on a dof, as at a corner, it gets their mean."""
+    mesh = location.space.mesh
+    flags = _facets(location)
+    terminals = [terminal for terminal in traverse_terminals(expr) if terminal.flags & ON_FACET]
+    # A cell may have several of the facets. Each patch takes one of them.
+    rank_in_cell = np.cumsum(flags, axis=1) * flags
+    stand_ins: dict[Expr, Coefficient] = {}
+    patches = []
+    for rank in range(1, int(mesh.partition.max(rank_in_cell.max(initial=1))) + 1):
+        cells, local = np.nonzero(rank_in_cell == rank)
+        vectors: dict[Any, Any] = {}
+        for terminal in terminals:
+            element, dofs = _stand_in(mesh, terminal, cells, local)
+            vectors[stand_ins.setdefault(terminal, Coefficient(element))] = device.to_device(dofs, dtype)
+        facet_of = np.zeros(mesh.num_cells, np.int8)
+        facet_of[cells] = local
+        patches.append(Patch(cells, facet_of, vectors))
+    replacements: dict[Expr, Expr] = dict(stand_ins)
+    for terminal, height in stand_ins.items():
+        if isinstance(terminal, FacetNormal):
+            replacements[terminal] = grad(height) / sqrt(dot(grad(height), grad(height)))
+    return Interpolator(location.space, replace(expr, replacements), device, dtype, patches)

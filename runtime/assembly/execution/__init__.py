@@ -1,0 +1,1 @@
+"""Kernels, or the NumPy reference, with their arguments in place."""

@@ -1,0 +1,115 @@
+"""The arguments of a kernel that are the same in every run."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable, Hashable, MutableMapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcfc.codegen.fem.quadrature import placements
+from mcfc.codegen.kernel import Kernel
+from mcfc.codegen.spec.arguments import Input, Role, Source, SourceKind, Subject
+from mcfc.runtime.assembly.execution.origin import warn_of_distortion
+from mcfc.runtime.assembly.indexing.batches import Batches
+from mcfc.runtime.assembly.indexing.sparsity import Pattern
+from mcfc.runtime.backends.compiled import CompiledDevice
+from mcfc.runtime.backends.device import Array
+from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.meshes.quantities import quantity
+from mcfc.runtime.spaces.dof_map import DofMap
+from mcfc.runtime.spaces.numbering import node_coordinates, numbering_of
+from mcfc.runtime.spaces.space import Space, space_of
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where a kernel runs. Its coordinates are relative to `origin`. One that adds to a matrix needs the `pattern`."""
+
+    mesh: Mesh
+    origin: np.ndarray
+    device: CompiledDevice
+    kernel: Kernel
+    batches: Batches
+    pattern: Pattern | None = None
+
+    def space_of(self, source: Source) -> Space:
+        integral = self.kernel.request.integral
+        functions = integral.coefficients() if source.kind == SourceKind.COEFFICIENT else integral.arguments
+        return space_of(self.mesh, functions[source.position].ufl_element())
+
+    def _kept(
+        self, store: MutableMapping[Hashable, Any], key: Hashable, given: Input, make: Callable[[], np.ndarray]
+    ) -> Array:
+        key = key, given.role, given.subject, given.dtype, self.device
+        if key not in store:
+            store[key] = self.device.share(make().astype(given.dtype, copy=False))
+        return store[key]
+
+    def _coordinates(self) -> np.ndarray:
+        if self.kernel.request.dtype == "float32":
+            warn_of_distortion(self.mesh, self.origin)
+        return (node_coordinates(self.mesh) - self.origin).ravel()
+
+    def _quantities(self, subject: Subject) -> np.ndarray:
+        entities = self.batches.entities
+        integral = self.kernel.request.integral
+        side = int(subject.side == "-")
+        choices = placements(self.mesh.cell, integral.kind, integral.rule)
+        values = np.empty(len(entities))
+        for alike in entities.by_placement():
+            facet = choices[entities.placements[alike[0], side]]
+            values[alike] = quantity(self.mesh, subject.name, entities.cells[alike, side], facet)
+        return values[self.batches.slots]
+
+    def _indices(self, given: Input) -> np.ndarray:
+        batches = self.batches
+        subject = given.subject
+        if given.role == Role.COUNTS:
+            return batches.counts
+        if given.role == Role.REGIONS:
+            return batches.entities.regions[batches.slots]
+        if given.role == Role.PLACEMENT:
+            return batches.entities.placements[batches.slots[:, 0], int(subject.side == "-")]
+        assert subject.basis is not None
+        numbering = numbering_of(self.mesh, subject.basis)
+        per_cell = numbering.nodes if given.role == Role.NODES else numbering.signs
+        assert per_cell is not None
+        return batches.interleaved(per_cell, subject.side)
+
+    def _offsets(self, pattern: Pattern, subject: Subject) -> Array:
+        def dofs(space: DofMap, side: str, field: int, copy: int) -> np.ndarray:
+            nodes = self.batches.interleaved(space.numberings[field].nodes, side)
+            return space.starts[field] + space.layout.fields[field].copies * nodes + copy
+
+        known = pattern.derived.setdefault(self.batches, {})
+        if subject not in known:
+            assert subject.rows is not None
+            first = pattern.coupling.copies(subject.rows.field, subject.rows.copy, subject.field)[0]
+            columns = dofs(pattern.trial, subject.side, subject.field, first)
+            known[subject] = pattern.offsets(dofs(pattern.test, *subject.rows), columns, pattern.coupling.offset_dtype)
+        return known[subject]
+
+    def argument(self, given: Input) -> Array | np.int32:
+        role = given.role
+        if role == Role.START:
+            assert given.subject.source is not None
+            return np.int32(self.space_of(given.subject.source).ghosted.starts[given.subject.field])
+        if role == Role.TABLE:
+            assert given.values is not None
+            return self.device.share(given.values)
+        if role == Role.SCRATCH:
+            per_group = self.kernel.code.scratch_is_per_group
+            parts = max(launch.groups if per_group else launch.size for launch in self.batches.launches)
+            return self.device.empty(given.per_batch * parts, given.dtype)
+        if role in (Role.ROW_STARTS, Role.OFFSETS):
+            assert self.pattern is not None
+            return self.pattern.indptr if role == Role.ROW_STARTS else self._offsets(self.pattern, given.subject)
+        if role == Role.COORDINATES:
+            return self._kept(self.mesh.derived, tuple(self.origin), given, self._coordinates)
+        if role == Role.QUANTITY:
+            store = self.mesh.derived.setdefault("quantities", weakref.WeakKeyDictionary()).setdefault(self.batches, {})
+            return self._kept(store, (), given, lambda: self._quantities(given.subject))
+        return self._kept(self.batches.derived, (), given, lambda: self._indices(given))

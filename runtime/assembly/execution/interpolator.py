@@ -1,0 +1,124 @@
+"""Interpolation of expressions, with kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcfc.algorithms.degree import is_affine
+from mcfc.algorithms.lowering import Lowering
+from mcfc.algorithms.scalars import Component
+from mcfc.codegen.spec.request import Job
+from mcfc.codegen.spec.schedules import Strategy
+from mcfc.elements.classes import VectorElement, components
+from mcfc.errors import FormError
+from mcfc.expr.arithmetic import Product, total
+from mcfc.expr.core import ON_FACET, RESTRICTED, Expr
+from mcfc.expr.form_arguments import Argument
+from mcfc.expr.literals import Zero
+from mcfc.forms.measures import Rule
+from mcfc.forms.preprocessing import IntegralData, check_size, settle
+from mcfc.operators.foreign import as_expression
+from mcfc.runtime.assembly.execution.setup import Setup
+from mcfc.runtime.assembly.execution.tasks import Task, Work
+from mcfc.runtime.assembly.indexing.destinations import Destinations, in_vector, on_facets
+from mcfc.runtime.backends.device import Device
+from mcfc.runtime.meshes.mesh import require_mesh
+from mcfc.runtime.spaces.space import Space, space_of
+
+
+def _scalars(space: Space, expr: Any) -> list[Expr]:
+    expr = as_expression(expr)
+    shape, size = space.element.value_shape(), space.element.value_size()
+    if expr.ufl_shape not in (shape, (size,)) or expr.free:
+        raise FormError(
+            f"interpolate: the element has shape {shape}, but the expression has shape {expr.ufl_shape}"
+            + " and free indices" * bool(expr.free)
+        )
+    if expr.depends or expr.flags & (ON_FACET | RESTRICTED):
+        raise FormError("interpolate: the expression must be free of arguments, facet quantities and restrictions")
+    require_mesh(space.mesh, expr.domain.cell if expr.domain else None, "the expression")
+    return [settle(part, "cell", is_affine(space.mesh.ufl_domain())) for part in Lowering()(expr).values()]
+
+
+class Patch(NamedTuple):
+    """Some cells, by their internal index, on which to interpolate; or None for all."""
+
+    cells: np.ndarray | None = None
+    #: If given, for each cell of the mesh the local facet whose dofs alone count.
+    facets: np.ndarray | None = None
+    #: The dofs, ghosts included, of coefficients that have values of their own here.
+    vectors: Mapping[Any, Any] = MappingProxyType({})
+
+
+class _Field:
+    """The interpolation into one field of a space."""
+
+    def __init__(
+        self, whole: Space, number: int, scalars: list[Expr], device: Device, dtype: str, patches: Sequence[Patch]
+    ) -> None:
+        mesh = whole.mesh
+        field = whole.layout.fields[number]
+        element = VectorElement(field.basis.element.on(mesh.cell), dim=field.copies)
+        self.space = space_of(mesh, element)
+        self.patches = patches
+        dual = Argument(element, 0)
+        integrand = total(
+            Product(scalars[whole.layout.components.index((number, copy, c))], Component(dual, index))
+            for index, (_, copy, c) in zip(components(dual.ufl_shape), self.space.layout.components, strict=True)
+        )
+        check_size(integrand)
+        integrals = [IntegralData("cell", integrand, Rule(0), mesh.ufl_domain(), (dual,))]
+        self.setup = Setup([] if isinstance(integrand, Zero) else integrals, [self.space], mesh, device, dtype)
+        self.tasks = [self._task(patch) for patch in patches]
+        size = self.space.ghosted.size
+        uses = np.zeros(size + 1, np.int64)
+        for patch, task in zip(patches, self.tasks, strict=True):
+            for work, _ in task.terms:
+                uses += np.bincount(self._destinations(patch).of(work.entities).ravel() + 1, minlength=size + 1)
+        self.weights = device.share((1 / np.maximum(uses[1:], 1)).astype(dtype))
+        self.sums = device.empty(size, dtype)
+        self.dofs = device.share(np.arange(self.space.size, dtype=np.int32) + whole.starts[number])
+
+    def _destinations(self, patch: Patch) -> Destinations:
+        space = self.space.ghosted
+        return in_vector(space) if patch.facets is None else on_facets(space, patch.facets)
+
+    def _task(self, patch: Patch) -> Task:
+        def only(work: Work) -> Work | None:
+            return work if patch.cells is None else work.narrowed(np.isin(work.entities.ids, patch.cells))
+
+        schedule = self.setup.default_schedule
+        if patch.facets is not None:
+            schedule = schedule.replace(strategy=Strategy.TWO_PASS)
+        return self.setup.task(Job.INTERPOLATE, schedule, self._destinations(patch), only=only)
+
+    def run(self, result: Any, values: Any) -> None:
+        device = self.setup.device
+        device.fill(self.sums, 0)
+        for patch, task in zip(self.patches, self.tasks, strict=True):
+            task.run(self.sums, self.setup.binder.bind(values, ready=patch.vectors))
+        device.multiply(self.sums, self.weights, self.sums)
+        device.move(result, self.dofs, self.sums, None)
+
+
+class Interpolator:
+    """Interpolates an expression, again and again. Where cells disagree on a dof, it gets their mean."""
+
+    def __init__(
+        self, space: Space, expr: Any, device: Device, dtype: str, patches: Sequence[Patch] = (Patch(),)
+    ) -> None:
+        self.space = space
+        self.device = device
+        self.dtype = dtype
+        scalars = _scalars(space, expr)
+        self._fields = [_Field(space, n, scalars, device, dtype, patches) for n in range(len(space.layout.fields))]
+
+    def __call__(self, values: Any) -> Any:
+        result = self.device.empty(self.space.size, self.dtype)
+        for field in self._fields:
+            field.run(result, values)
+        return result

@@ -1,0 +1,173 @@
+"""The NumPy reference: an integrand evaluated as it is written, on arrays (entity, point, test, trial, ...).
+
+It uses none of the compiler's pull-back, factorisation or tables, so that it can catch their faults.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from mcfc import limits
+from mcfc.algorithms.evaluation import evaluate_scalar
+from mcfc.algorithms.scalars import Parameter
+from mcfc.codegen.fem import quadrature
+from mcfc.errors import UnsupportedError
+from mcfc.expr.form_arguments import Argument, FormArgument
+from mcfc.expr.geometry import CellNormal, FacetNormal, SpatialCoordinate
+from mcfc.forms.preprocessing import IntegralData, dimension_of
+from mcfc.runtime.assembly.execution.values import Inputs
+from mcfc.runtime.assembly.indexing.destinations import Destinations
+from mcfc.runtime.assembly.indexing.entities import Entities
+from mcfc.runtime.meshes.mapping import Field, tabulated
+from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.meshes.quantities import quantity
+from mcfc.runtime.progress import Progress
+from mcfc.runtime.spaces.location import field_values
+from mcfc.runtime.spaces.space import Space, space_of
+
+_ENTRIES = 2**17
+
+
+class _Side:
+    """Some cells, at the points of one placement."""
+
+    def __init__(self, mesh: Mesh, cells: np.ndarray, placement: tuple[int, ...], points: np.ndarray) -> None:
+        self.mesh, self.cells, self.placement = mesh, cells, placement
+        self.mapping = mesh.mapping(cells, quadrature.place(mesh.cell.name, placement, points))
+        self._fields: dict[Any, Field] = {}
+
+    def derived(self, key: Any, make: Any, derivatives: tuple[int, ...]) -> Field:
+        if (key, derivatives) not in self._fields:
+            self._fields[key, derivatives] = (
+                self.mapping.derivative(self.derived(key, make, derivatives[:-1]), derivatives[-1])
+                if derivatives
+                else make()
+            )
+        return self._fields[key, derivatives]
+
+    def geometry(self, leaf: Any) -> np.ndarray:
+        terminal, mesh, mapping = leaf.terminal, self.mesh, self.mapping
+        if not isinstance(terminal, SpatialCoordinate | FacetNormal | CellNormal):
+            return quantity(mesh, type(terminal).__name__, self.cells, self.placement)[:, None]
+
+        def make() -> Field:
+            if isinstance(terminal, FacetNormal):
+                return mapping.facet_normal(quadrature.scaled_normal(mesh.cell.name, self.placement))
+            if isinstance(terminal, CellNormal):
+                signs = quantity(mesh, "orientation", self.cells)[:, None, None, None]
+                return mapping.cell_normal().map(lambda normal: signs * normal)
+            return mapping.x
+
+        return self.derived(type(terminal), make, leaf.derivatives).value[:, :, 0, leaf.index[0]]
+
+    def function(self, leaf: Any, space: Space, dofs: np.ndarray) -> np.ndarray:
+        field, copy, component = space.layout.components[leaf.flat_index]
+        make = functools.partial(field_values, space, dofs, field, self.cells, self.mapping)
+        return self.derived((leaf.terminal, field), make, leaf.derivatives).value[:, :, copy, component]
+
+    def basis(self, leaf: Any, space: Space, dual: np.ndarray | None) -> np.ndarray:
+        """Return (cells, points, dofs) values of all basis functions, or with `dual` the weights of all dofs."""
+        field, copy, component = space.layout.components[leaf.flat_index]
+        basis, copies, mapping = space.layout.fields[field].basis, space.layout.fields[field].copies, self.mapping
+        if dual is None:
+            own = self.derived(
+                basis, lambda: mapping.push_forward(basis.mapping, tabulated(basis, mapping.points)), leaf.derivatives
+            ).value[..., component]
+        else:
+            unit = np.eye(space.element.value_size() // copies)[None, None, component, None]
+            own = (mapping.pull_back(basis.mapping, unit) @ dual.transpose(2, 1, 0))[:, :, 0]
+        values = np.zeros((len(self.cells), len(mapping.points), space.layout.size))
+        values[:, :, space.layout.start(field) + copy :: copies][:, :, : basis.size] = own
+        return values * space.signs_on(self.cells)[:, None] if space.numberings[field].signs is not None else values
+
+
+class ReferenceTerm:
+    """`operand` is the position of an argument whose dofs are given. With `interpolate`, arguments are dofs."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        integral: IntegralData,
+        entities: Entities,
+        destinations: Destinations | None,
+        operand: int | None = None,
+        interpolate: bool = False,
+    ) -> None:
+        self.mesh, self.integral, self.entities, self.destinations = mesh, integral, entities, destinations
+        self.spaces = {
+            leaf.terminal: space_of(mesh, leaf.terminal.ufl_element()).ghosted
+            for leaf in integral.components()
+            if isinstance(leaf.terminal, FormArgument)
+        }
+        self.axes = [v for n, v in enumerate(integral.arguments) if n != operand]
+        self.shape = tuple(len(integral.sides) * self.spaces[v].layout.size for v in self.axes)
+        if math.prod(self.shape) > limits.ELEMENT_TENSOR:
+            raise UnsupportedError(
+                f"an element tensor of {math.prod(self.shape)} entries is past the limit of "
+                f"{limits.ELEMENT_TENSOR}; use a matrix-free operator"
+            )
+        self.placements = quadrature.placements(mesh.cell, integral.kind, integral.rule)
+        self.dual = None
+        if interpolate:
+            self.points, self.dual = self.spaces[self.axes[0]].layout.fields[0].basis.dual()
+            self.weights = np.ones(len(self.points))
+        else:
+            entity = quadrature.entity_cell(mesh.cell.name, dimension_of(integral.kind, integral.domain))
+            self.points, self.weights = quadrature.make_rule(entity, integral.rule)
+
+    def _tensors(self, entities: Entities, chosen: slice, inputs: Inputs, parameters: np.ndarray) -> np.ndarray:
+        """Return the element tensors' sums over some of the points."""
+        sides = [
+            _Side(self.mesh, cells, self.placements[placement], self.points[chosen])
+            for cells, placement in zip(entities.cells.T, entities.placements[0], strict=True)
+        ]
+        spread = (..., *[None] * len(self.axes))
+
+        def leaf(node: Any) -> Any:
+            if isinstance(node, Parameter):
+                return parameters[entities.regions, node.data[0], None][spread]
+            terminal, side = node.terminal, sides[node.side == "-"]
+            if terminal in inputs.constants:
+                return inputs.constant(node)
+            if not isinstance(terminal, FormArgument):
+                return side.geometry(node)[spread]
+            if terminal not in self.axes:
+                dofs = inputs.operand if isinstance(terminal, Argument) else inputs.vectors[terminal]
+                return side.function(node, self.spaces[terminal], dofs)[spread]
+            own = side.basis(node, self.spaces[terminal], None if self.dual is None else self.dual[:, :, chosen])
+            values = np.concatenate([own if other is side else np.zeros_like(own) for other in sides], axis=2)
+            return values.reshape(*own.shape[:2], *(-1 if v is terminal else 1 for v in self.axes))
+
+        weights = np.tile(self.weights[chosen], (len(entities), 1))
+        if self.dual is None and self.points.shape[1]:
+            weights *= sides[0].mapping.measure(quadrature.embedding(self.mesh.cell.name, sides[0].placement)[1])
+        values = np.broadcast_to(evaluate_scalar(self.integral.integrand, leaf), weights.shape + self.shape)
+        return np.einsum("cq,cq...->c...", weights, values)
+
+    def run(self, output: Any, inputs: Inputs) -> float:
+        """Add to the output. Without one, return the integral."""
+        parameters = np.array([[inputs.constant(p) for p in region.parameters] for region in self.integral.regions])
+        points = max(1, _ENTRIES // max(math.prod(self.shape), 16))
+        step, total = max(1, points // len(self.points)), 0.0
+        sums = output if output is None or output.dtype == float else np.zeros(output.size)  # to keep their digits
+        with Progress("assembling with NumPy", len(self.entities)) as progress, np.errstate(all="ignore"):
+            for alike in self.entities.by_placement():
+                for start in range(0, len(alike), step):
+                    entities = self.entities[alike[start : start + step]]
+                    tensors: Any = sum(
+                        self._tensors(entities, slice(q, q + points), inputs, parameters)
+                        for q in range(0, len(self.points), points)
+                    )
+                    if self.destinations is None:
+                        total += float(tensors.sum())
+                    else:
+                        index = self.destinations.of(entities).ravel()
+                        np.add.at(sums, index[index >= 0], tensors.ravel()[index >= 0])
+                    progress.step(count=len(entities))
+        if sums is not output:
+            output += sums
+        return total

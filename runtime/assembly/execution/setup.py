@@ -1,0 +1,166 @@
+"""A form's integrals on a mesh and a device, and the tasks that can be made of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from mcfc.codegen.compiler import check_elements, compile_request, kernel_names
+from mcfc.codegen.kernel import Kernel
+from mcfc.codegen.spec.arguments import Role
+from mcfc.codegen.spec.request import Job, Request
+from mcfc.codegen.spec.schedules import Mapping, Schedule, Strategy
+from mcfc.forms.preprocessing import IntegralData
+from mcfc.runtime.assembly.execution.fixed import Site
+from mcfc.runtime.assembly.execution.origin import centred, origin_of, uses_position
+from mcfc.runtime.assembly.execution.reference import ReferenceTerm
+from mcfc.runtime.assembly.execution.tasks import Task, Term, Work
+from mcfc.runtime.assembly.execution.terms import KernelTerm
+from mcfc.runtime.assembly.execution.values import Binder
+from mcfc.runtime.assembly.indexing.batches import Batches
+from mcfc.runtime.assembly.indexing.destinations import Destinations
+from mcfc.runtime.assembly.indexing.domains import domain_of
+from mcfc.runtime.assembly.indexing.entities import Entities
+from mcfc.runtime.assembly.indexing.sparsity import Pattern
+from mcfc.runtime.backends.compiled import CompiledDevice
+from mcfc.runtime.backends.device import Device
+from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.spaces.space import Space
+
+#: Entries of element tensors and workspaces that one launch aims at, which is 64 MiB; and the most that it can index.
+_LAUNCH_ENTRIES, _INDEXED_ENTRIES = 2**23, 2**30
+#: Batches in a launch below which a GPU would idle, however large the element.
+_FEWEST_BATCHES = 64
+
+
+class Setup:
+    """`as_written` keeps the integrands as they are, for kernels that the user has made of them."""
+
+    def __init__(
+        self,
+        integrals: Sequence[IntegralData],
+        spaces: Sequence[Space],
+        mesh: Mesh,
+        device: Device,
+        dtype: str,
+        as_written: bool = False,
+    ) -> None:
+        device.require(dtype)
+        for integral in integrals:
+            check_elements(integral)
+        self.origin = np.zeros(mesh.cell.gdim)
+        self.is_compiled = isinstance(device, CompiledDevice)
+        if dtype == "float32" and self.is_compiled and not (as_written and any(map(uses_position, integrals))):
+            self.origin = origin_of(mesh)
+            integrals = list(map(centred, integrals))
+        self.integrals = tuple(integrals)
+        self.spaces = spaces
+        self.mesh = mesh
+        self.device = device
+        self.dtype = dtype
+        self.binder = Binder(integrals, mesh, device, dtype, self.origin)
+        self.domains = [domain_of(mesh, integral) for integral in integrals]
+        work = [Work(n, integrals[n], portion) for n, domain in enumerate(self.domains) for portion in domain.portions]
+        self.work = sorted(work, key=lambda work: work.portion.late)
+
+    @property
+    def compiled_device(self) -> CompiledDevice:
+        assert isinstance(self.device, CompiledDevice)
+        return self.device
+
+    @property
+    def default_schedule(self) -> Schedule:
+        return Schedule(Mapping.TEAMS if self.device.is_gpu else Mapping.LANES)
+
+    def request(self, number: int, schedule: Schedule, **options: Any) -> Request:
+        device = self.compiled_device
+        name = kernel_names("form", self.integrals)[number]
+        return Request(
+            self.integrals[number], schedule, device.kind, self.dtype, name=name, device=device.processor, **options
+        )
+
+    def kernel(self, number: int, schedule: Schedule, **options: Any) -> Kernel:
+        return compile_request(self.request(number, schedule, **options), self.compiled_device.expect_new_source)
+
+    def _sharing(self) -> str:
+        """Tell what entities have in common if they share a dof: "everything", a "cell" or a "vertex"."""
+        bases = [field.basis for space in self.spaces for field in space.layout.fields]
+        if any(basis.shared_by_all for basis in bases):
+            return "everything"
+        return "cell" if all(len(basis.entity_dofs[-1][0]) == basis.size for basis in bases) else "vertex"
+
+    def _touched(self, entities: Entities, sharing: str) -> np.ndarray:
+        if sharing == "everything":
+            return np.zeros((len(entities), 1), np.int8)
+        if sharing == "cell":
+            return entities.cells
+        return self.mesh.topology.vertices[entities.cells].reshape(len(entities), -1)
+
+    def _batches_per_launch(self, kernels: Sequence[Kernel]) -> int:
+        roles = [] if kernels[0].code.scratch_is_per_group else [Role.SCRATCH]
+        if kernels[0].schedule.strategy == Strategy.TWO_PASS:
+            roles.append(Role.OUTPUT)
+        entries = max(sum(given.per_batch for given in kernel.inputs if given.role in roles) for kernel in kernels)
+        most = max(1, _INDEXED_ENTRIES // max(entries, 1))
+        if not entries or not self.spaces:  # a functional's tensors are added up in one go
+            return most
+        return min(most, max(_FEWEST_BATCHES, _LAUNCH_ENTRIES // entries))
+
+    def batches(self, work: Work, kernels: Sequence[Kernel]) -> Batches:
+        """Return batches that suit all the kernels. The first one's schedule decides."""
+        schedule = kernels[0].schedule
+        cells = kernels[0].cells
+        threads = self.device.threads if schedule.mapping == Mapping.LANES else 0
+        most = min(self._batches_per_launch(kernels), len(work.entities))
+        sharing = self._sharing() if schedule.strategy == Strategy.PATCHES else None
+
+        def make() -> Batches:
+            touched = None if sharing is None else self._touched(work.entities, sharing)
+            return Batches(work.entities, cells, threads, touched, most)
+
+        return work.portion.batches.get((cells, threads, most, sharing), make)
+
+    def term(
+        self,
+        kernel: Kernel,
+        batches: Batches,
+        destinations: Destinations | None,
+        pattern: Pattern | None = None,
+        part: int = 0,
+    ) -> KernelTerm:
+        site = Site(self.mesh, self.origin, self.compiled_device, kernel, batches, pattern)
+        return KernelTerm(site, destinations, part)
+
+    def task(
+        self,
+        job: Job,
+        schedule: Schedule,
+        destinations: Destinations | None,
+        *,
+        transpose: bool = False,
+        pattern: Pattern | None = None,
+        kernels: Sequence[Kernel] = (),
+        only: Callable[[Work], Work | None] = lambda work: work,
+    ) -> Task:
+        """`only` may narrow the work. The reference knows the jobs tensor, action and interpolate."""
+        coupling = pattern.coupling if pattern and schedule.strategy != Strategy.TWO_PASS else None
+
+        def term(work: Work) -> Term:
+            if not self.is_compiled:
+                operand = int(not transpose) if job == Job.ACTION else None
+                is_dual = job == Job.INTERPOLATE
+                return ReferenceTerm(self.mesh, work.integral, work.entities, destinations, operand, is_dual)
+            if kernels:
+                kernel = kernels[work.number]
+            else:
+                kernel = self.kernel(work.number, schedule, job=job, transpose=transpose, coupling=coupling)
+            return self.term(kernel, self.batches(work, [kernel]), destinations, pattern)
+
+        return Task([(work, term(work)) for work in map(only, self.work) if work is not None])
+
+    def forget_batches(self) -> None:
+        """Let go of batches that no task uses any more."""
+        for work in self.work:
+            work.portion.batches.clear()

@@ -1,0 +1,65 @@
+"""Kernels, or the reference, that together add up one result."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from mcfc.codegen.kernel import Kernel
+from mcfc.forms.preprocessing import IntegralData
+from mcfc.runtime.assembly.execution.terms import KernelTerm
+from mcfc.runtime.assembly.execution.values import Inputs
+from mcfc.runtime.assembly.indexing.domains import Portion
+from mcfc.runtime.assembly.indexing.entities import Entities
+from mcfc.runtime.backends.device import Array
+from mcfc.runtime.backends.roofline import Cost
+
+
+class Work(NamedTuple):
+    """Some of the entities of a form's integral, which is its `number`-th."""
+
+    number: int
+    integral: IntegralData
+    portion: Portion
+
+    @property
+    def entities(self) -> Entities:
+        return self.portion.entities
+
+    def narrowed(self, chosen: np.ndarray) -> Work | None:
+        portion = self.portion.narrowed(chosen)
+        return None if portion is None else self._replace(portion=portion)
+
+
+class Term(Protocol):
+    def run(self, output: Array | None, inputs: Inputs) -> float:
+        """Add to the output. Without one, return the integral."""
+
+
+@dataclass(frozen=True)
+class Task:
+    terms: list[tuple[Work, Term]]
+
+    @property
+    def kernels(self) -> list[Kernel]:
+        return list({work.number: term.kernel for work, term in self.terms if isinstance(term, KernelTerm)}.values())
+
+    def cost(self, entries: int) -> Cost:
+        """Count the work of a run that gives some entries. Dof maps, vectors and stored data are read once."""
+        flops = 0
+        arrays: dict[Hashable, int] = {}
+        for work, term in self.terms:
+            if isinstance(term, KernelTerm):
+                flops += term.kernel.flops * len(work.entities)
+                arrays |= term.compulsory_bytes()
+                arrays["output"] = entries * np.dtype(term.dtype).itemsize
+        return Cost(flops, sum(arrays.values()))
+
+    def run(self, output: Array | None, inputs: Inputs) -> float:
+        """Add to the output. Without one, return the integral over this rank's part."""
+        total = sum(term.run(output, inputs) for work, term in self.terms if not work.portion.late)
+        inputs.wait()
+        return float(total + sum(term.run(output, inputs) for work, term in self.terms if work.portion.late))

@@ -1,0 +1,114 @@
+"""A kernel with its arguments in place, ready to run."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from mcfc.codegen.spec.arguments import Input, Role, constants_layout
+from mcfc.codegen.spec.schedules import Mapping, Strategy
+from mcfc.runtime.assembly.execution.fixed import Site
+from mcfc.runtime.assembly.execution.values import Inputs
+from mcfc.runtime.assembly.indexing.batches import Launch
+from mcfc.runtime.assembly.indexing.destinations import Collection, Destinations
+from mcfc.runtime.backends.device import Array
+
+#: The arrays that change from run to run, and the numbers that change from launch to launch.
+_PER_RUN = (Role.OUTPUT, Role.COEFFICIENT, Role.OPERAND, Role.CONSTANTS, Role.STASH, Role.STASH_OUT)
+_PER_LAUNCH = (Role.FIRST, Role.STEPS)
+
+
+class KernelTerm:
+    """Without `destinations` it computes a functional. `part` names the stash of a stored operator."""
+
+    def __init__(self, site: Site, destinations: Destinations | None, part: int = 0) -> None:
+        self.site = site
+        self.device = site.device
+        self.kernel = site.kernel
+        self.batches = site.batches
+        self.part = part
+        self.dtype = self.kernel.request.dtype
+        integral = self.kernel.request.integral
+        inputs = self.kernel.inputs
+        self._coefficients = integral.coefficients()
+        self._constants = [self._coefficients[n] for n in constants_layout(integral).starts]
+        self._parameters = [value for region in integral.regions for value in region.parameters]
+        #: The constants that are on the device, and their array there.
+        self._sent = b""
+        self._on_device: Array | None = None
+        scalars = [None if given.shape else np.dtype(given.dtype) for given in inputs]
+        self._launch = self.device.build(self.kernel.source, self.kernel.name, scalars)
+        self._arguments: list[Any] = [None if x.role in _PER_RUN + _PER_LAUNCH else site.argument(x) for x in inputs]
+        self._per_run = [(n, given) for n, given in enumerate(inputs) if given.role in _PER_RUN]
+        self._per_launch = [(n, given.role) for n, given in enumerate(inputs) if given.role in _PER_LAUNCH]
+        self._tensors: Array | None = None
+        self._collections: list[Collection] = []
+        output = next((given for given in inputs if given.role == Role.OUTPUT), None)
+        if output is not None and self.kernel.schedule.strategy == Strategy.TWO_PASS:
+            most = max(launch.size for launch in self.batches.launches)
+            self._tensors = self.device.zeros(most * output.per_batch, self.dtype)
+            if destinations is not None:
+                self._collections = destinations.collections(self.batches, self.device)
+
+    def compulsory_bytes(self) -> dict[Hashable, int]:
+        """Return the size of each input that no schedule could do without."""
+        sizes: dict[Hashable, int] = {}
+        for given, array in zip(self.kernel.inputs, self._arguments, strict=True):
+            itemsize = np.dtype(given.dtype).itemsize
+            source = given.subject.source
+            if given.role in (Role.COEFFICIENT, Role.OPERAND) and source is not None:
+                function = self._coefficients[source.position] if given.role == Role.COEFFICIENT else source
+                sizes[function] = itemsize * self.site.space_of(source).size
+            elif given.role in (Role.NODES, Role.QUANTITY, Role.STASH):
+                sizes[self, given.name] = itemsize * given.per_batch * len(self.batches.entities) // self.batches.width
+            elif given.role == Role.COORDINATES:
+                sizes[given.role] = array.nbytes
+        return sizes
+
+    def _uploaded(self, inputs: Inputs) -> Array | None:
+        parameters = [inputs.constant(value) for value in self._parameters]
+        values = np.concatenate([*(inputs.constants[w] for w in self._constants), parameters])
+        if values.tobytes() != self._sent:
+            self._sent = values.tobytes()
+            self._on_device = self.device.to_device(values, self.dtype)
+        return self._on_device
+
+    def _current(self, given: Input, output: Array | None, inputs: Inputs) -> Array | None:
+        role = given.role
+        if role == Role.OUTPUT:
+            return output if self._tensors is None else self._tensors
+        if role == Role.COEFFICIENT:
+            assert given.subject.source is not None
+            return inputs.vectors[self._coefficients[given.subject.source.position]]
+        if role == Role.CONSTANTS:
+            return self._uploaded(inputs)
+        if role == Role.OPERAND:
+            return inputs.operand
+        if role == Role.STASH_OUT and self.part not in inputs.stashes:
+            inputs.stashes[self.part] = self.device.empty(given.per_batch * len(self.batches.slots), self.dtype)
+        return inputs.stashes[self.part]
+
+    def _shaped(self, launch: Launch) -> Launch:
+        """A plain kernel is told the batches of the whole launch, and shares them out as its user has mapped it."""
+        if self.kernel.schedule.mapping != Mapping.PLAIN:
+            return launch
+        share = self.kernel.code.batches_per_group or launch.size
+        return Launch(launch.first, math.ceil(launch.size / share), launch.size)
+
+    def run(self, output: Array | None, inputs: Inputs) -> float:
+        """Add to the output. Without one, return the integral."""
+        arguments = self._arguments.copy()
+        for n, given in self._per_run:
+            arguments[n] = self._current(given, output, inputs)
+        for k, launch in enumerate(map(self._shaped, self.batches.launches)):
+            for n, role in self._per_launch:
+                arguments[n] = np.int32(launch.first if role == Role.FIRST else launch.steps)
+            self._launch(launch.groups, self.kernel.block, arguments)
+            if self._collections and output is not None and self._tensors is not None:
+                self.device.collect(output, *self._collections[k], self._tensors)
+        if self._tensors is None or self._collections:
+            return 0.0
+        return self.device.total(self._tensors)

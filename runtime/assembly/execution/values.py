@@ -1,0 +1,163 @@
+"""The values of a form's coefficients, checked and in place."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mcfc.algorithms.evaluation import evaluate_scalar
+from mcfc.algorithms.scalars import Component
+from mcfc.codegen.fem.layout import layout_of
+from mcfc.errors import InputError
+from mcfc.expr.core import Expr
+from mcfc.expr.form_arguments import Coefficient, given_name, is_constant, name_of
+from mcfc.expr.literals import value_of
+from mcfc.forms.preprocessing import IntegralData, components_in
+from mcfc.operators.foreign import as_terminal
+from mcfc.runtime.arrays import kind_of, real_array, to_host
+from mcfc.runtime.assembly.execution.origin import Origin
+from mcfc.runtime.backends.device import Device
+from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.spaces.function import Function, check_function, dofs_of
+from mcfc.runtime.spaces.ghosts import Ghosts
+from mcfc.runtime.spaces.interpolation import is_uniform, sample, uniform_value
+from mcfc.runtime.spaces.space import space_of
+
+
+@dataclass
+class Inputs:
+    """What a run of kernels reads. Vectors are on the device, with their ghosts; constants are on the host."""
+
+    vectors: dict[Any, Any] = field(default_factory=dict)
+    constants: dict[Coefficient, np.ndarray] = field(default_factory=dict)
+    #: What the coordinates that kernels get are relative to.
+    origin: np.ndarray = field(default_factory=lambda: np.zeros(3))
+    operand: Any = None
+    #: A stored operator's data, for each part of its work.
+    stashes: dict[int, Any] = field(default_factory=dict)
+    #: Exchanges of ghost values that are under way.
+    pending: list[Any] = field(default_factory=list)
+
+    def wait(self) -> None:
+        while self.pending:
+            self.pending.pop(0).finish()
+
+    def constant(self, value: Expr) -> float:
+        """Return the value of an expression in literals, constants and the origin of the mesh."""
+        if value.ufl_operands:
+            return float(evaluate_scalar(value, self.constant))
+        if isinstance(value, Origin):
+            return float(self.origin[value.axis])
+        if not isinstance(value, Component):
+            return float(value_of(value))
+        layout = layout_of(value.terminal.ufl_element())
+        own, copy, _ = layout.components[value.flat_index]
+        return self.constants[value.terminal][layout.start(own) + copy]
+
+
+def as_values(values: Any) -> dict[Any, Any]:
+    """Return a dictionary whose keys are coefficients of ours, or names."""
+    if not isinstance(values, Mapping | None):
+        raise InputError(f"values: expected a dictionary from coefficients to values, not {type(values).__name__}")
+    return {as_terminal(key): value for key, value in (values or {}).items()}
+
+
+def device_of(device: Any, values: Any, *others: Any) -> Any:
+    """Return the device that was asked for, else that of the Functions that are given, else None."""
+    given = (value.device for value in (*others, *as_values(values).values()) if isinstance(value, Function))
+    return next(given, None) if device is None else device
+
+
+def lookup(values: dict[Any, Any], coefficient: Coefficient) -> Any:
+    return values[coefficient] if coefficient in values else values.get(given_name(coefficient))
+
+
+class _Name:
+    """Finds a coefficient's name only if a message needs it."""
+
+    def __init__(self, coefficient: Coefficient) -> None:
+        self.coefficient = coefficient
+
+    def __str__(self) -> str:
+        return name_of(self.coefficient)
+
+
+class Binder:
+    def __init__(
+        self, integrals: Sequence[IntegralData], mesh: Mesh, device: Device, dtype: str, origin: np.ndarray
+    ) -> None:
+        self.mesh = mesh
+        self.device = device
+        self.dtype = dtype
+        self.origin = origin
+        used = {w for integral in integrals for w in integral.coefficients()}
+        used |= {
+            leaf.terminal
+            for integral in integrals
+            for region in integral.regions
+            for value in region.parameters
+            for leaf in components_in(value)
+        }
+        self.coefficients = sorted(used, key=Coefficient.sort_key)
+        self.spaces = {
+            w: space_of(mesh, w.ufl_element()) for w in self.coefficients if not is_constant(w.ufl_element())
+        }
+        self._ghosts: dict[Coefficient, Any] = {}
+
+    def _constant(self, what: Any, coefficient: Coefficient, value: Any) -> np.ndarray:
+        element = coefficient.ufl_element()
+        if isinstance(value, float | int) and not element.value_shape():
+            return np.array([value], float)
+        layout = layout_of(element)
+        if isinstance(value, Function):
+            check_function(what, value, space_of(self.mesh, element), self.device)
+            return value.to_host().astype(float)
+        if callable(value):
+            vertices = self.mesh.connectivity.vertex_points
+            found = sample(what, element, value, self.mesh.points[vertices[:: len(vertices) // 99 + 1]])
+            if (found != found[:, :1]).any():
+                raise InputError(f"{what}: it is a constant, but its function varies over the mesh")
+            flat = found[:, 0] if found.size else np.zeros(len(found))
+        else:
+            array = real_array(what, value) if kind_of(value) == "numpy" else to_host(value)
+            if array.shape == (layout.size,) and not is_uniform(element, array):
+                return array.astype(float)
+            flat = uniform_value(what, element, array)
+        dofs = np.empty(layout.size)
+        dofs[[layout.start(own) + copy for own, copy, _ in layout.components]] = flat
+        return dofs
+
+    def bind(
+        self, values: Any, output: Any = None, copy: bool = False, ready: Mapping[Any, Any] | None = None
+    ) -> Inputs:
+        """Vectors are copied if `copy` is set, or if they are the `output` too. `ready` ones are used as they are."""
+        values = as_values(values)
+        ready = ready or {}
+        device = self.device
+        inputs = Inputs(origin=self.origin)
+        wanted = [w for w in self.coefficients if w not in ready]
+        missing = [w for w in wanted if lookup(values, w) is None]
+        if missing:
+            raise InputError(
+                "no value was given for " + ", ".join(f"{name_of(w)} in {w.ufl_element()}" for w in missing)
+            )
+        for w in wanted:
+            what: Any = _Name(w)
+            if w in self.spaces:
+                inputs.vectors[w] = dofs_of(what, self.spaces[w], lookup(values, w), device, self.dtype)
+            else:
+                inputs.constants[w] = self._constant(what, w, lookup(values, w))
+        for w, dofs in inputs.vectors.items():
+            if self.mesh.comm is not None:
+                kept = {} if copy else self._ghosts
+                if w not in kept:
+                    kept[w] = Ghosts(self.spaces[w], device, self.dtype)
+                inputs.pending.append(kept[w])
+                inputs.vectors[w] = inputs.pending[-1].start(dofs)
+            elif copy or (output is not None and device.same_memory(dofs, output)):
+                inputs.vectors[w] = device.copy(dofs)
+        inputs.vectors.update(ready)
+        return inputs

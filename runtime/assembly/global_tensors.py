@@ -1,0 +1,172 @@
+"""The results of assembly: a number, a vector or a matrix, with the boundary conditions applied."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, Protocol
+
+from mcfc.errors import InputError, UnsupportedError
+from mcfc.runtime.arrays import require_output
+from mcfc.runtime.assembly.conditions.constraints import Constraints, Elimination
+from mcfc.runtime.assembly.execution.setup import Setup
+from mcfc.runtime.assembly.execution.tasks import Task
+from mcfc.runtime.assembly.execution.values import Inputs
+from mcfc.runtime.assembly.indexing import destinations
+from mcfc.runtime.assembly.indexing.destinations import Destinations
+from mcfc.runtime.assembly.indexing.domains import pattern_of
+from mcfc.runtime.assembly.indexing.sparsity import Pattern
+from mcfc.runtime.assembly.operators.matrix import DistributedMatrix, Matrix
+from mcfc.runtime.backends.device import Array
+from mcfc.runtime.spaces.function import Function, check_function
+from mcfc.runtime.spaces.ghosts import Ghosts
+
+#: From the values of coefficients and a vector to the product of a bilinear form with it.
+Lifting = Callable[[Any, Array], Array]
+
+
+class GlobalTensor(Protocol):
+    """How the results of a form of one arity are made."""
+
+    @property
+    def size(self) -> int:
+        """The entries that are stored."""
+
+    @property
+    def pattern(self) -> Pattern | None: ...
+
+    @property
+    def destinations(self) -> Destinations | None: ...
+
+    def prepare(self, out: Any) -> tuple[Any, Array | None]:
+        """Return the result, which is `out` if that is given, and the array that holds its entries."""
+
+    def add_up(self, task: Task, array: Any, inputs: Inputs) -> Any:
+        """Compute the entries, without conditions. Return their array, or the number."""
+
+    def assemble(self, task: Task, array: Any, inputs: Inputs, values: Any) -> Any:
+        """The same, with the conditions."""
+
+
+class Number:
+    size = 1
+    pattern = None
+    destinations = None
+
+    def __init__(self, setup: Setup) -> None:
+        self.mesh = setup.mesh
+
+    def prepare(self, out: Any) -> tuple[None, None]:
+        if out is not None:
+            raise InputError("out: only vectors and matrices can be assembled in place")
+        return None, None
+
+    def add_up(self, task: Task, array: None, inputs: Inputs) -> float:
+        return self.mesh.sum_over_ranks(task.run(None, inputs))
+
+    def assemble(self, task: Task, array: None, inputs: Inputs, values: Any) -> float:
+        return self.add_up(task, array, inputs)
+
+
+class Vector:
+    pattern = None
+
+    def __init__(self, setup: Setup, constraints: Constraints, lifting: Lifting | None) -> None:
+        (self.space,) = setup.spaces
+        self.device = setup.device
+        self.dtype = setup.dtype
+        self.constraints = constraints
+        self.lifting = lifting
+        self.size = self.space.size
+        self.destinations = destinations.in_vector(self.space.ghosted)
+
+    @cached_property
+    def _ghosts(self) -> Ghosts:
+        return Ghosts(self.space, self.device, self.dtype)
+
+    def prepare(self, out: Any) -> tuple[Any, Array]:
+        if out is None:
+            out = self.device.empty(self.size, self.dtype)
+        if isinstance(out, Function):
+            check_function("out", out, self.space, self.device)
+        array = out.dofs if isinstance(out, Function) else out
+        require_output(array, self.device, self.dtype, self.size)
+        return out, array
+
+    def add_up(self, task: Task, array: Array, inputs: Inputs) -> Array:
+        is_distributed = self.space.mesh.comm is not None
+        sums = self._ghosts.buffer if is_distributed else array
+        self.device.fill(sums, 0)
+        task.run(sums, inputs)
+        return self._ghosts.owned(sums, array) if is_distributed else array
+
+    def assemble(self, task: Task, array: Array, inputs: Inputs, values: Any) -> Array:
+        if not self.constraints:
+            return self.add_up(task, array, inputs)
+        # The array may be one of the values, so all else that needs those comes first.
+        fixed = self.constraints.impose(self.device.zeros(self.size, self.dtype), values)
+        lifted = None if self.lifting is None else self.lifting(values, fixed)
+        if lifted is None and self.space.mesh.sum_over_ranks(self.device.largest(fixed, range(self.size))):
+            raise InputError(
+                "boundary values other than zero change the other entries of a vector too; "
+                "give the bilinear form as lifting=, or use assemble_system"
+            )
+        self.add_up(task, array, inputs)
+        if lifted is not None:
+            self.device.combine(array, -1, lifted, 1)
+        self.constraints.copy(array, fixed)
+        return array
+
+
+class SparseMatrix:
+    def __init__(self, setup: Setup, rows: Constraints, columns: Constraints) -> None:
+        self.setup = setup
+        self.rows = rows
+        self.columns = columns
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        setup = self.setup
+        diagonal = self.rows.fields() if self.rows and self.rows is self.columns else []
+        return pattern_of(setup.spaces, setup.integrals, setup.domains, diagonal, setup.device)
+
+    @property
+    def size(self) -> int:
+        return self.pattern.size
+
+    @property
+    def destinations(self) -> Destinations:
+        return destinations.in_matrix(self.pattern)
+
+    @cached_property
+    def _elimination(self) -> Elimination:
+        return Elimination(self.pattern, self.rows, self.columns)
+
+    def prepare(self, out: Any) -> tuple[Matrix, Array]:
+        setup = self.setup
+        if out is None:
+            kind = Matrix if setup.mesh.comm is None else DistributedMatrix
+            out = kind(setup.spaces[0], setup.spaces[1], self.pattern, setup.dtype)
+        if not (isinstance(out, Matrix) and out.dtype == setup.dtype and out.pattern.same_as(self.pattern)):
+            raise InputError(f"out: expected a {setup.dtype} matrix of this form, mesh and device, found {out!r:.80}")
+        return out, out.data
+
+    def add_up(self, task: Task, array: Array, inputs: Inputs) -> Array:
+        self.setup.device.fill(array, 0)
+        task.run(array, inputs)
+        return array
+
+    def assemble(self, task: Task, array: Array, inputs: Inputs, values: Any) -> Array:
+        self.add_up(task, array, inputs)
+        if self.rows or self.columns:
+            self._elimination.apply(array)
+        return array
+
+
+def global_tensor(setup: Setup, constraints: Sequence[Constraints], lifting: Lifting | None) -> GlobalTensor:
+    arity = len(setup.spaces)
+    if arity > 2:
+        raise UnsupportedError(f"a form with {arity} arguments has no global tensor here; use element_tensors")
+    if arity == 2:
+        return SparseMatrix(setup, *constraints)
+    return Vector(setup, constraints[0], lifting) if arity == 1 else Number(setup)

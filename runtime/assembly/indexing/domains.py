@@ -1,0 +1,74 @@
+"""The entities, batches and patterns of a tagged mesh. Forms share them, and so do its moved copies."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mcfc.codegen.fem.quadrature import follows_user_order
+from mcfc.forms.measures import SYMBOLS
+from mcfc.forms.preprocessing import IntegralData
+from mcfc.runtime.assembly.indexing.batches import Batches
+from mcfc.runtime.assembly.indexing.entities import Entities, entity_of, find_entities
+from mcfc.runtime.assembly.indexing.recent import Recent
+from mcfc.runtime.assembly.indexing.sparsity import Pattern, coupled_parts
+from mcfc.runtime.backends.device import Device
+from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.spaces.dof_map import DofMap
+from mcfc.runtime.spaces.space import Space
+
+#: How many of each a mesh keeps after their assemblers are gone: enough for the forms of one problem.
+_KEPT_DOMAINS, _KEPT_BATCHES, _KEPT_PATTERNS = 32, 6, 3
+
+
+@dataclass(frozen=True, eq=False)
+class Portion:
+    """Entities that are computed in one go. They are `late` if they read values from other ranks."""
+
+    entities: Entities
+    late: bool
+    batches: Recent[Batches] = field(default_factory=lambda: Recent(_KEPT_BATCHES))
+
+    def narrowed(self, chosen: np.ndarray) -> Portion | None:
+        entities = self.entities[chosen]
+        return Portion(entities, self.late) if len(entities) else None
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """All entities of an integral that this rank computes."""
+
+    entities: Entities
+    portions: list[Portion]
+
+
+def domain_of(mesh: Mesh, integral: IntegralData) -> Domain:
+    for region in integral.regions:
+        mesh.tagging.warn_of_missing(entity_of(integral.kind), region.tags or (), SYMBOLS[integral.kind])
+
+    def make() -> Domain:
+        entities = find_entities(mesh, integral)
+        portions = [Portion(entities[chosen], late) for late, chosen in mesh.partition.by_lateness(entities.cells)]
+        return Domain(entities, [portion for portion in portions if len(portion.entities)])
+
+    tags = tuple(region.tags for region in integral.regions)
+    in_user_order = follows_user_order(mesh.cell, integral.kind, integral.rule)
+    key = integral.kind, tags, in_user_order, bool(integral.arguments)
+    return mesh.tagging.derived.setdefault("domains", Recent(_KEPT_DOMAINS)).get(key, make)
+
+
+def pattern_of(
+    spaces: Sequence[Space],
+    integrals: Sequence[IntegralData],
+    domains: Sequence[Domain],
+    diagonal: Sequence[int],
+    device: Device,
+) -> Pattern:
+    """Return the CSR structure of a bilinear form. The fields in `diagonal` get all their diagonal entries as well."""
+    couplings = [(frozenset(coupled_parts(x)), domain.entities) for x, domain in zip(integrals, domains, strict=True)]
+    test, trial = (DofMap(space.layout, space.numberings, space.ghosted.counts) for space in spaces)
+    key = test.layout, trial.layout, frozenset(couplings), tuple(diagonal), device
+    known = spaces[0].mesh.tagging.derived.setdefault("patterns", Recent(_KEPT_PATTERNS))
+    return known.get(key, lambda: Pattern(test, trial, couplings, diagonal, device))

@@ -1,0 +1,229 @@
+"""Which entries a matrix stores, and where."""
+
+from __future__ import annotations
+
+import functools
+import weakref
+from collections.abc import Hashable, Sequence, Set
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from mcfc.algorithms.traversal import fold
+from mcfc.codegen.fem.layout import layout_of
+from mcfc.codegen.spec.arguments import Part
+from mcfc.codegen.spec.request import Coupling, StoredBlock
+from mcfc.expr.arithmetic import Product
+from mcfc.expr.literals import Zero
+from mcfc.forms.preprocessing import IntegralData
+from mcfc.runtime.assembly.indexing.batches import Batches
+from mcfc.runtime.assembly.indexing.entities import Entities
+from mcfc.runtime.backends.compiled import CompiledDevice
+from mcfc.runtime.backends.device import Array, Device
+from mcfc.runtime.memory import require_count
+from mcfc.runtime.meshes.ordering import ranges
+from mcfc.runtime.spaces.dof_map import DofMap
+
+#: Up to this many entries, searching on the host is quicker than building a kernel.
+_SMALL = 2**21
+#: Entries that are expanded from nodes to dofs at a time, which bounds the memory for it.
+_CHUNK = 2**20
+#: Past this many entries of element tensors, the size of a pattern is estimated from some rows before it is built.
+_LARGE, _SAMPLED_ROWS = 2**27, 2000
+_REMEDY = "use a matrix-free operator, or distribute the mesh"
+
+
+def coupled_parts(integral: IntegralData) -> set[tuple[Part, Part]]:
+    """Return the pairs of a test and a trial part whose product the integrand holds."""
+
+    def rule(node: Any, *operands: set[Any]) -> set[Any]:
+        if isinstance(node, Zero) or not node.depends:
+            return set()
+        if not operands:
+            field, copy, _ = layout_of(node.terminal.ufl_element()).components[node.flat_index]
+            return {((node.terminal.number(), Part(node.side, field, copy)),)}
+        if isinstance(node, Product) and all(operands):
+            return {tuple(sorted(a + b)) for a in operands[0] for b in operands[1]}
+        return set().union(*operands)
+
+    found = fold(integral.integrand, rule, children=lambda node: node.ufl_operands if node.depends else ())
+    return {(test, trial) for (_, test), (_, trial) in found}
+
+
+def _incidence(nodes: Sequence[np.ndarray], count: int) -> Any:
+    """Return the matrix (groups, count) with a row for each row of nodes."""
+    flat = nodes[0].ravel() if len(nodes) == 1 else np.concatenate([part.ravel() for part in nodes])
+    require_count("dofs of cells", len(flat), 12, _REMEDY)
+    lengths = np.concatenate([[0], *(np.full(len(part), part.shape[1]) for part in nodes)])
+    starts = np.cumsum(lengths).astype(np.int32)
+    return scipy.sparse.csr_array((np.ones(len(flat), bool), flat, starts), (len(starts) - 1, count))
+
+
+def _graph(rows: list[np.ndarray], columns: list[np.ndarray], shape: tuple[int, int], weight: int) -> Any:
+    """Return the pairs of nodes that meet in an entity. Each stands for `weight` entries."""
+    left = _incidence(rows, shape[0]).T.tocsr()
+    right = _incidence(columns, shape[1])
+    if weight * sum(a.size * b.shape[1] for a, b in zip(rows, columns, strict=True)) > _LARGE:
+        sample = np.random.default_rng(0).integers(0, shape[0], _SAMPLED_ROWS)
+        require_count("matrix entries", (left[sample] @ right).nnz / _SAMPLED_ROWS * shape[0] * weight, 20, _REMEDY)
+    graph = left @ right
+    graph.sort_indices()
+    return graph
+
+
+class _Meeting(NamedTuple):
+    """For some entities, the cell of the test function and that of the trial function."""
+
+    test_cells: np.ndarray
+    trial_cells: np.ndarray
+
+
+def _offset_dtype(longest_row: int) -> str:
+    if longest_row <= 2**8:
+        return "uint8"
+    return "uint16" if longest_row <= 2**16 else "int32"
+
+
+class Pattern:
+    """The CSR structure of some pairs of parts on some entities. The fields in `diagonal` get all of theirs as well."""
+
+    def __init__(
+        self,
+        test: DofMap,
+        trial: DofMap,
+        couplings: Sequence[tuple[Set[tuple[Part, Part]], Entities]],
+        diagonal: Sequence[int],
+        device: Device,
+    ) -> None:
+        self.test = test
+        self.trial = trial
+        self.device = device
+        self.shape = test.size, trial.size
+        #: What others have derived from this pattern for some batches, such as the offsets of their entries.
+        self.derived: weakref.WeakKeyDictionary[Batches, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
+        blocks = {StoredBlock(f, c, f, c) for f in diagonal for c in range(test.layout.fields[f].copies)}
+        meetings: dict[tuple[int, int], list[_Meeting]] = {}
+        for pairs, entities in couplings:
+            blocks |= {StoredBlock(a.field, a.copy, b.field, b.copy) for a, b in pairs}
+            for f, g, s, t in sorted({(a.field, b.field, a.side == "-", b.side == "-") for a, b in pairs}):
+                meetings.setdefault((f, g), []).append(_Meeting(entities.cells[:, int(s)], entities.cells[:, int(t)]))
+        graphs = {}
+        for f, g in sorted({(block.test_field, block.trial_field) for block in blocks}):
+            rows, columns = self._nodes(f, g, meetings.get((f, g), []))
+            if f == g and f in diagonal:
+                rows.append(np.arange(test.counts[f], dtype=np.int32)[:, None])
+                columns.append(rows[-1])
+            weight = sum((block.test_field, block.trial_field) == (f, g) for block in blocks)
+            graphs[f, g] = _graph(rows, columns, (test.counts[f], trial.counts[g]), weight)
+        self.row_starts, all_columns = self._expand(graphs, Coupling(tuple(sorted(blocks))))
+        self.coupling = Coupling(tuple(sorted(blocks)), _offset_dtype(np.diff(self.row_starts).max(initial=0)))
+        self.size = len(all_columns)
+        self._columns = all_columns if self.size <= _SMALL or device.kind == "numpy" else None
+        self.indptr = device.share(self.row_starts)
+        self.indices = device.share(all_columns)
+        #: For a matrix of dense squares on a CPU, their size and the first column of each. Reading all indices is a
+        #: third of a product's time. A GPU would get too few threads from whole nodes.
+        self._square = 0
+        copies = [field.copies for space in (test, trial) for field in space.layout.fields]
+        is_cpu = isinstance(device, CompiledDevice) and not device.is_gpu
+        if is_cpu and copies in ([2, 2], [3, 3]) and len(blocks) == copies[0] ** 2:
+            self._square = copies[0]
+            self._first_columns = device.share(self._square * graphs[0, 0].indices.astype(np.int32))
+
+    def product(self, y: Array, values: Array, x: Array) -> None:
+        """y = A x, for the matrix with these entries."""
+        if self._square and isinstance(self.device, CompiledDevice):
+            self.device.product_of_blocks(y, self.indptr, self._first_columns, values, x, self._square)
+        else:
+            self.device.product(y, self.indptr, self.indices, values, x)
+
+    def _nodes(self, f: int, g: int, meetings: list[_Meeting]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Return the nodes of two fields on each distinct pair of cells."""
+        count = len(self.test.numberings[f].nodes)
+        meets_itself = np.zeros(count, bool)
+        codes = [np.zeros(0, np.int64)]
+        for a, b in meetings:
+            meets_itself[a[a == b]] = True
+            codes.append(a[a != b] * np.int64(count) + b[a != b])
+        first, second = np.divmod(np.unique(np.concatenate(codes)), max(count, 1))
+
+        def nodes(table: np.ndarray, cells: np.ndarray) -> list[np.ndarray]:
+            own = table if meets_itself.all() else table[meets_itself]
+            return [own, table[cells]] if len(cells) else [own]
+
+        return nodes(self.test.numberings[f].nodes, first), nodes(self.trial.numberings[g].nodes, second)
+
+    def _expand(self, graphs: dict[tuple[int, int], Any], coupling: Coupling) -> tuple[np.ndarray, np.ndarray]:
+        """Return the row starts and the columns of dofs, from those of nodes."""
+        test = self.test
+        trial = self.trial
+        runs = [
+            (graph, test.field_dofs(f, np.arange(test.counts[f]))[:, c], g, coupling.copies(f, c, g))
+            for (f, g), graph in graphs.items()
+            for c in range(test.layout.fields[f].copies)
+        ]
+        lengths = np.zeros(test.size + 1, np.int64)
+        for graph, rows, _, copies in runs:
+            lengths[rows + 1] += len(copies) * np.diff(graph.indptr)
+        require_count("matrix entries", int(lengths.sum()), 16, _REMEDY)
+        starts = np.cumsum(lengths).astype(np.int32)
+        if len(runs) == 1 and len(trial.layout.fields) == 1 == trial.layout.fields[0].copies:
+            return starts, runs[0][0].indices.astype(np.int32, copy=False)
+        columns = np.empty(starts[-1], np.int32)
+        filled = starts[:-1].copy()
+        for graph, rows, g, copies in runs:
+            step = max(1, _CHUNK * len(rows) // max(graph.nnz, 1))
+            for start in range(0, len(rows) if copies else 0, step):
+                part = rows[start : start + step]
+                bounds = graph.indptr[start : start + step + 1]
+                counts = len(copies) * np.diff(bounds)
+                first = trial.starts[g] + trial.layout.fields[g].copies * graph.indices[bounds[0] : bounds[-1]]
+                columns[ranges(filled[part], counts)] = np.add.outer(first, np.array(copies, np.int32)).ravel()
+                filled[part] += counts
+        return starts, columns
+
+    def columns(self) -> np.ndarray:
+        """Return the column of each entry, on the host."""
+        return self.device.to_host(self.indices) if self._columns is None else self._columns
+
+    def rows(self) -> np.ndarray:
+        return np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(self.row_starts))
+
+    def same_as(self, other: Pattern) -> bool:
+        return self is other or (
+            (self.shape, self.size, self.device) == (other.shape, other.size, other.device)
+            and np.array_equal(self.row_starts, other.row_starts)
+            and np.array_equal(self.columns(), other.columns())
+        )
+
+    @functools.cached_property
+    def _keys(self) -> np.ndarray:
+        return np.append(self.rows() * np.int64(self.shape[1]) + self.columns(), np.iinfo(np.int64).max)
+
+    def _search(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        wanted = rows[:, :, None] * np.int64(self.shape[1]) + columns[:, None]
+        found = np.searchsorted(self._keys, wanted)
+        return np.where(self._keys[found] == wanted, found - self.row_starts[rows][:, :, None], -1)
+
+    def offsets(self, rows: np.ndarray, columns: np.ndarray, dtype: str) -> Array:
+        """Return on the device where columns (batch, j, lane) lie in rows (batch, i, lane), as (batch, i, j, lane)."""
+        if self._columns is None and isinstance(self.device, CompiledDevice):
+            return self.device.locate(rows, columns, self.indptr, self.indices, dtype)
+        return self.device.share(self._search(rows, columns).astype(dtype))
+
+    def positions(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return for rows (n, i) and columns (n, j) the index of each entry (n, i, j), or −1 if it is not stored."""
+        if self._columns is not None:
+            found = self._search(rows, columns)
+        else:
+            found = self.device.to_host(self.offsets(rows[..., None], columns[..., None], "int32"))
+            found = found.reshape(*rows.shape, columns.shape[1])
+        return np.where(found < 0, -1, found + self.row_starts[rows][:, :, None])
+
+    @functools.cached_property
+    def diagonal(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that store their diagonal entry, and its index."""
+        rows = np.arange(min(self.shape), dtype=np.int32)
+        found = self.positions(rows[:, None], rows[:, None]).ravel().astype(np.int32)
+        return rows[found >= 0], found[found >= 0]

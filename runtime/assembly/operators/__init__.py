@@ -1,0 +1,1 @@
+"""Linear maps on a device: matrices, and operators that never form one."""

@@ -1,0 +1,95 @@
+"""Matrix-free operators."""
+
+from __future__ import annotations
+
+import functools
+
+from mcfc.codegen.kernel import Kernel
+from mcfc.runtime.assembly.conditions.constraints import Constraints
+from mcfc.runtime.assembly.execution.values import Inputs
+from mcfc.runtime.assembly.operators.linear import LinearMap
+from mcfc.runtime.assembly.operators.plan import Plan
+from mcfc.runtime.backends.device import Array
+from mcfc.runtime.backends.roofline import Cost
+from mcfc.runtime.spaces.ghosts import Ghosts
+
+
+class Operator(LinearMap):
+    """A bilinear form's matrix, never formed. It keeps the values that its coefficients had when it was made."""
+
+    def __init__(
+        self, plan: Plan, inputs: Inputs, rows: Constraints, columns: Constraints, transpose: bool = False
+    ) -> None:
+        super().__init__(rows.space, columns.space, plan.setup.device, plan.setup.dtype)
+        self._plan = plan
+        self._inputs = inputs
+        self._rows = rows
+        self._columns = columns
+        self._transpose = transpose
+        self._task = plan.product(transpose)
+        self._is_distributed = plan.setup.mesh.comm is not None
+
+    @property
+    def storage(self) -> str:
+        return self._plan.storage.value
+
+    @property
+    def kernels(self) -> list[Kernel]:
+        """The kernels of a product."""
+        return self._task.kernels
+
+    @property
+    def cost(self) -> Cost:
+        """The flops and the compulsory bytes of a product."""
+        return self._task.cost(self.shape[0])
+
+    @property
+    def T(self) -> Operator:
+        """The transpose, which shares all stored data."""
+        return Operator(self._plan, self._inputs, self._columns, self._rows, not self._transpose)
+
+    def transpose(self) -> Operator:
+        return self.T
+
+    def _transposed_product(self, x: object) -> Array:
+        return self.T @ x
+
+    @functools.cached_property
+    def _masked(self) -> Array:
+        return self.device.empty(self.shape[1], self.dtype)
+
+    @functools.cached_property
+    def _row_ghosts(self) -> Ghosts:
+        return Ghosts(self.test, self.device, self.dtype.name)
+
+    @functools.cached_property
+    def _column_ghosts(self) -> Ghosts:
+        return Ghosts(self.trial, self.device, self.dtype.name)
+
+    def _apply(self, x: Array, y: Array) -> None:
+        inputs = self._inputs
+        operand = x
+        output = y
+        if self._columns:
+            self.device.combine(self._masked, 1, x, 0)
+            operand = self._columns.fill(self._masked, 0)
+        if self._is_distributed:
+            operand = self._column_ghosts.start(operand)
+            output = self._row_ghosts.buffer
+            inputs.pending.append(self._column_ghosts)
+        self.device.fill(output, 0)
+        inputs.operand = operand
+        self._task.run(output, inputs)
+        inputs.operand = None
+        if self._is_distributed:
+            self._row_ghosts.owned(output, y)
+        if self._rows is self._columns:
+            self._rows.copy(y, x)
+        else:
+            self._rows.fill(y, 0)
+
+    def diagonal(self) -> Array:
+        self._require_square()
+        result = self.device.zeros(self.test.ghosted.size, self.dtype)
+        self._plan.diagonal.run(result, self._inputs)
+        return self._rows.fill(self._row_ghosts.owned(result) if self._is_distributed else result, 1)

@@ -1,0 +1,1 @@
+"""Choosing between equal ways to a result, by counted cost or by timing."""

@@ -1,0 +1,174 @@
+"""What a device can do. `host.py` does it with NumPy, and so shows what each operation means."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any, Protocol, TypeVar, runtime_checkable
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mcfc.errors import DeviceError
+
+
+class Array(Protocol):
+    """What NumPy's, PyOpenCL's and CuPy's arrays have in common. Only their device can reach the entries."""
+
+    @property
+    def size(self) -> int: ...
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def dtype(self) -> np.dtype: ...
+    @property
+    def nbytes(self) -> int: ...
+    def reshape(self, shape: Any, /) -> Any: ...
+
+
+A = TypeVar("A", bound=Array)
+
+
+@runtime_checkable
+class Device(Protocol[A]):
+    """A place for flat arrays of the type A."""
+
+    #: "numpy", "opencl" or "cuda"; the name that selects this device; and what it is.
+    kind: str
+    name: str
+    description: str
+    is_gpu: bool = False
+    #: The cores of a CPU that run work-items at once.
+    threads: int = 1
+    #: Transfers of arrays between the host and the device so far. The result of a reduction is not one.
+    transfers: int = 0
+
+    def __repr__(self) -> str:
+        return f"{self.name} ({self.description})"
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def supports(self, dtype: str) -> bool:
+        return True
+
+    def require(self, dtype: str) -> None:
+        if not self.supports(dtype):
+            raise DeviceError(f"{self!r} has no double precision; use dtype='float32'")
+
+    @abstractmethod
+    def synchronize(self) -> None:
+        """Wait for all work that was started."""
+
+    @abstractmethod
+    def holds(self, array: object) -> bool:
+        """Tell whether something is an array of this device."""
+
+    @abstractmethod
+    def is_plain(self, array: A) -> bool:
+        """Tell whether kernels can use one of the device's arrays as it is."""
+
+    @abstractmethod
+    def same_memory(self, a: A, b: A) -> bool: ...
+
+    @abstractmethod
+    def empty(self, size: int, dtype: DTypeLike) -> A: ...
+
+    @abstractmethod
+    def to_device(self, array: np.ndarray, dtype: DTypeLike | None = None) -> A:
+        """Return a copy on the device."""
+
+    @abstractmethod
+    def share(self, array: np.ndarray) -> A:
+        """Return on the device an array that nobody will change, without a copy if it can be."""
+
+    @abstractmethod
+    def to_host(self, array: A) -> np.ndarray: ...
+
+    @abstractmethod
+    def upload(self, target: A, values: np.ndarray) -> None: ...
+
+    def zeros(self, size: int, dtype: DTypeLike) -> A:
+        array = self.empty(size, dtype)
+        self.fill(array, 0)
+        return array
+
+    def converted(self, array: A, dtype: DTypeLike) -> A:
+        """Return one of the device's arrays as a plain one of a type, without a copy if it is that already."""
+        return array if array.dtype == dtype and self.is_plain(array) else self.to_device(self.to_host(array), dtype)
+
+    def copy(self, x: A) -> A:
+        y = self.empty(x.size, x.dtype)
+        self.combine(y, 1, x, 0)
+        return y
+
+    @abstractmethod
+    def fill(self, y: A, value: float) -> None: ...
+
+    @abstractmethod
+    def fill_at(self, y: A, at: A, value: float) -> None:
+        """y[at] = value."""
+
+    @abstractmethod
+    def combine(self, y: A, a: float, x: A, b: float) -> None:
+        """y = a x + b y, where b = 0 ignores y."""
+
+    @abstractmethod
+    def multiply(self, y: A, d: A, x: A, b: float = 0) -> None:
+        """y = d x + b y, entry by entry."""
+
+    @abstractmethod
+    def invert(self, y: A, x: A) -> None:
+        """y = 1 / x, or 0 where x is 0."""
+
+    @abstractmethod
+    def root(self, y: A, x: A) -> None:
+        """y = √|x|."""
+
+    @abstractmethod
+    def keep_larger(self, y: A, a: float, x: A) -> None:
+        """y = max(|y|, |a x|)."""
+
+    @abstractmethod
+    def replace_zeros(self, y: A, x: A) -> None:
+        """y = x where y is 0."""
+
+    @abstractmethod
+    def drop_small(self, y: A, w: A, limit: float) -> None:
+        """y = 0 where |w y| is at most the limit."""
+
+    @abstractmethod
+    def scramble(self, y: A, at: range, mean: float, spread: float, seed: int) -> None:
+        """Fill some entries with numbers in mean ± spread that look random, and depend on index and seed alone."""
+
+    @abstractmethod
+    def move(self, y: A, to: A | None, x: A, source: A | None) -> None:
+        """y[to] = x[source]. Indices of None count from 0, as far as the shorter vector goes."""
+
+    @abstractmethod
+    def total(self, x: A) -> float: ...
+
+    @abstractmethod
+    def dot(self, x: A, y: A) -> float: ...
+
+    @abstractmethod
+    def weighted_dot(self, x: A, y: A, w: A) -> float:
+        """Return (w x)·(w y)."""
+
+    @abstractmethod
+    def largest(self, x: A, at: range) -> float:
+        """Return the largest magnitude among some entries, or NaN if one of them is that."""
+
+    @abstractmethod
+    def sign_counts(self, x: A) -> tuple[float, float]:
+        """Count the positive and the negative entries."""
+
+    @abstractmethod
+    def cg_update(self, x: A, r: A, alpha: float, p: A, q: A, d: A, w: A) -> tuple[float, float]:
+        """x += alpha p, r −= alpha q. Return (w r)·(w r) and r·(d r)."""
+
+    @abstractmethod
+    def product(self, y: A, starts: A, columns: A, values: A, x: A, rows: A | None = None) -> None:
+        """y = A x for a CSR matrix, in all rows or in some."""
