@@ -141,7 +141,8 @@ class _Writer:
     def in_tiles(self, stage: ir.Contract) -> None:
         builder = self.builder
         tiling = self.tilings[stage.result]
-        axes = stage.result.axes
+        # The operands along the tile's longest side pass through one register, while the others stay in theirs.
+        axes = sorted(stage.result.axes, key=lambda axis: -tiling.tile[axis])
         zero = np.dtype(builder.dtype).type(0)
         with contextlib.ExitStack() as stack:
             starts = self._tile_loops(stage, tiling, stack)
@@ -155,9 +156,11 @@ class _Writer:
                     self._accumulate(terms, tiling, sums, inner)
             for position, variable in sums:
                 builder.emit(self.addressing.tensor(stage.result.whole(), position), variable)
-            if stage.is_symmetric and tiling.count(axes[-2]) > 1:
-                rows, columns = axes[-2:]
-                mirror = Load(stage.result, (*axes[:-2], columns, rows))
+            if not stage.is_symmetric:
+                return
+            *blocks, rows, columns = stage.result.axes
+            if tiling.count(rows) > 1:
+                mirror = Load(stage.result, (*blocks, columns, rows))
                 with builder.when(p.Comparison(starts[rows] + tiling.tile[rows], "<=", starts[columns])):
                     for position, variable in sums:
                         builder.emit(self.addressing.tensor(mirror, position), variable)

@@ -122,22 +122,20 @@ class ScatterWriter:
         )
         return self._index("offset", self.arguments.entry(offsets, i, j))
 
-    def _add_to_matrix(self, strategy: Strategy) -> None:
+    def _add_to_rows(self, tests: _Field, columns: Sequence[_Field], strategy: Strategy) -> None:
         builder = self.builder
         coupling = self.request.coupling
         assert coupling is not None
         output = self.arguments.declare("output", Role.OUTPUT, builder.dtype, (None,), "the values of the CSR matrix")
         meaning = "where each row of the matrix starts"
         starts = self.arguments.declare("row_starts", Role.ROW_STARTS, "int32", (None,), meaning)
-        for tests, trials in self._nests():
-            pairs = [pair for pair in itertools.product(tests.parts, trials.parts) if pair in self.entries]
-            if not pairs:
-                continue
-            builder.start_nest("add to the matrix", self.number)
-            with builder.loop("i", tests.nodes) as i:
-                first = self._index("dof", self.arguments.position(tests.source, tests.parts[0], i))
-                used = dict.fromkeys(test for test, _ in pairs)
-                rows = {test: self._index("row", p.Subscript(starts, (first + test.copy,))) for test in used}
+        builder.start_nest("add to the matrix", self.number)
+        with builder.loop("i", tests.nodes) as i:
+            first = self._index("dof", self.arguments.position(tests.source, tests.parts[0], i))
+            used = dict.fromkeys(test for trials in columns for test, _ in self._pairs(tests, trials))
+            rows = {test: self._index("row", p.Subscript(starts, (first + test.copy,))) for test in used}
+            for trials in columns:
+                pairs = self._pairs(tests, trials)
                 with builder.loop("j", trials.nodes, unroll=trials.nodes * len(pairs) <= _UNROLLED) as j:
                     offsets: dict[Part, Expression] = {}
                     for test, trial in pairs:
@@ -145,9 +143,20 @@ class ScatterWriter:
                         if model not in offsets:
                             offsets[model] = self._offset(model, trial, (tests.nodes, trials.nodes), i, j)
                         rank = coupling.copies(test.field, test.copy, trial.field).index(trial.copy)
-                        self._add(
-                            output, rows[test] + offsets[model] + rank, self._value((test, trial), [i, j]), strategy
-                        )
+                        value = self._value((test, trial), [i, j])
+                        self._add(output, rows[test] + offsets[model] + rank, value, strategy)
+
+    def _pairs(self, tests: _Field, trials: _Field) -> list[tuple[Part, Part]]:
+        return [pair for pair in itertools.product(tests.parts, trials.parts) if pair in self.entries]
+
+    def _add_to_matrix(self, strategy: Strategy) -> None:
+        for tests, nests in itertools.groupby(self._nests(), lambda fields: fields[0]):
+            columns = [trials for _, trials in nests if self._pairs(tests, trials)]
+            if not self.keeps_indices:
+                for trials in columns:
+                    self._add_to_rows(tests, [trials], strategy)
+            elif columns:  # a row is finished while it is in the cache
+                self._add_to_rows(tests, columns, strategy)
 
     def write(self, strategy: Strategy) -> None:
         with self.builder.when(self.arguments.is_entity()):

@@ -55,6 +55,8 @@ class _Factorisation:
         self.bases: dict[object, Sequence[Basis]] = {}
         #: Values of degree 1, which are not stored: their table, and the dofs.
         self.multilinear: dict[object, tuple[Table, Tensor]] = {}
+        #: Their gathers wait for the first stage that needs them, so that the dofs do not take up registers until then.
+        self.postponed: list[ir.Gather] = []
         self.coordinates = Constants("points", (self.point_axes[0],), self.grid.points[None, None])
 
     def _axes(self, stem: str, size: int) -> tuple[Axis, ...]:
@@ -101,6 +103,8 @@ class _Factorisation:
         substitute = ir.Substitution(leaf, stage.names)
         assignments = tuple(ir.Assignment(self.changed(x), substitute(value)) for x, value in stage.assignments)
         axes = self.point_axes if stage.axes == (self.q,) else stage.axes
+        self.stages += self.postponed
+        self.postponed = []
         self.stages.append(ir.Pointwise(axes, assignments, substitute.names))
 
     def contract(self, result: Tensor, terms: Sequence[Term]) -> Tensor:
@@ -114,7 +118,7 @@ class _Factorisation:
         tables = [_tables(stage.terms[0])[0] for stage in evaluations]
         if not tables or width_of(tables[0].basis) <= 2:
             self.multilinear.update({s.result: (table, dofs) for s, table in zip(evaluations, tables, strict=True)})
-            self.stages.append(gather)
+            self.postponed.append(gather)
             return
         basis = tables[0].basis
         self.tensors[dofs] = Tensor(dofs.name, (dofs.axes[0], *self._axes("i", width_of(basis))))

@@ -9,11 +9,12 @@ import loopy as lp
 import pymbolic
 from loopy.check import pre_codegen_callable_checks
 from loopy.diagnostic import LoopyWarning, WriteRaceConditionWarning
-from loopy.kernel.data import GroupInameTag, HardwareConcurrentTag, LocalInameTag, VectorizeTag
+from loopy.kernel.data import HardwareConcurrentTag
 
-from mcfc.codegen.scheduling.tags import MEMBER, InNest, name_of, names_in
+from mcfc.codegen.scheduling.tags import InNest
 from mcfc.codegen.spec.request import Code
 from mcfc.codegen.spec.schedules import Mapping
+from mcfc.codegen.targets import safety
 from mcfc.codegen.targets.source import source_of
 from mcfc.errors import InputError
 
@@ -61,54 +62,14 @@ def _linearized(unit: lp.TranslationUnit) -> lp.TranslationUnit:
         raise InputError(f"loopy cannot schedule the transformed kernel: {error}") from None
 
 
-def _check_interface(original: lp.LoopKernel, kernel: lp.LoopKernel) -> None:
-    def interface(kernel: lp.LoopKernel) -> object:
-        layouts = [(x.name, getattr(x, "shape", ()), getattr(x, "dim_tags", ())) for x in kernel.args]
-        return (
-            kernel.name,
-            kernel.target,
-            [(name, shape, [tag.stride for tag in tags]) for name, shape, tags in layouts],
-        )
-
-    if interface(kernel) != interface(original):
-        raise InputError("a transformed kernel must keep its name, its target, and its arguments with their layout")
-
-
-def _check_tags(kernel: lp.LoopKernel) -> None:
-    for name in kernel.inames:
-        if kernel.iname_tags_of_type(name, VectorizeTag):
-            raise InputError(f"the loop {name} is tagged 'vec'; for vectors, start from the schedule 'lanes'")
-        for tag in kernel.iname_tags_of_type(name, (GroupInameTag, LocalInameTag)):
-            if tag.axis > isinstance(tag, LocalInameTag):
-                raise InputError(f"the loop {name} is tagged {tag}, but kernels are launched over g.0, l.0 and l.1")
-
-
-def _check_ownership(kernel: lp.LoopKernel) -> None:
-    """Refuse a kernel in which one thread would need another's private variables. loopy does not look for that."""
-    is_plain = MEMBER not in kernel.inames
-    owned = {name for name, x in kernel.temporary_variables.items() if x.address_space == lp.AddressSpace.PRIVATE}
-    # Without the barriers of a team, nothing orders the accesses to a workspace either.
-    owned |= {x.name for x in kernel.args if is_plain and x.is_output and x.name != "output"}
-    parallel = {name for name in kernel.inames if kernel.iname_tags_of_type(name, HardwareConcurrentTag)}
-    writers: dict[str, set[frozenset[str]]] = {}
-    assignments = [x for x in kernel.instructions if isinstance(x, lp.Assignment)]
-    for x in assignments:
-        writers.setdefault(name_of(x.assignee), set()).add(x.within_inames & parallel)
-    for x in assignments:
-        for name in sorted(owned & names_in(x.expression, *x.predicates)):
-            for loops in writers.get(name, ()):
-                if foreign := sorted(loops - x.within_inames):
-                    raise InputError(
-                        f"{name} is private to a thread, but is written in the parallel loop {foreign[0]} and read "
-                        "outside it; give it the address space 'local', or start from the schedule 'teams'"
-                    )
-
-
 def _launch(
     kernel: lp.LoopKernel, unit: lp.TranslationUnit, batches: int = _MANY_BATCHES
 ) -> tuple[tuple[int, int], int]:
     """Return the shape of a work-group, and the work-groups for some batches."""
-    groups, block = kernel.get_grid_size_upper_bounds_as_exprs(unit.callables_table)
+    try:
+        groups, block = kernel.get_grid_size_upper_bounds_as_exprs(unit.callables_table)
+    except lp.LoopyError as error:
+        raise InputError(f"the transformed kernel cannot be launched: {error}") from None
     if not all(isinstance(size, int) for size in block):
         raise InputError("the shape of a transformed kernel's work-groups must be a constant; split the loop first")
     x, y = (*block, 1, 1)[:2]
@@ -125,12 +86,13 @@ def reprint(original: lp.TranslationUnit, code: Code, transformed: object) -> Pr
     """Only a plain kernel may change how it is launched."""
     if not isinstance(transformed, lp.TranslationUnit):
         raise InputError(f"expected a transformed kernel.loopy, not {type(transformed).__name__}")
-    _check_interface(original.default_entrypoint, transformed.default_entrypoint)
-    _check_tags(transformed.default_entrypoint)
+    safety.check_interface(original.default_entrypoint, transformed.default_entrypoint)
+    safety.check_tags(transformed.default_entrypoint)
+    safety.check_executions(original.default_entrypoint, transformed.default_entrypoint)
     unit = _linearized(transformed)
     kernel = unit.default_entrypoint
-    _check_tags(kernel)
-    _check_ownership(kernel)
+    safety.check_tags(kernel)
+    safety.check_ownership(kernel)
     block, groups = _launch(kernel, unit)
     batches_per_group = 0
     if code.schedule.mapping != Mapping.PLAIN:

@@ -16,7 +16,7 @@ from mcfc.runtime.assembly.indexing.sparsity import coupled_parts
 #: On a CPU, as measured; and on a GPU, by the balance of data centre models.
 _CPU_FLOPS_PER_BYTE, _GPU_FLOPS_PER_BYTE = 2.5, 5.0
 #: Storing data costs memory, and a pass whenever the coefficients change, so it has to be clearly faster.
-_STORING_MARGIN = 0.8
+_STORING_MARGIN = 0.85
 
 
 class Storage(Choice):

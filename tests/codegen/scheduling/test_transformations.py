@@ -86,7 +86,8 @@ def retag(unit, choose):
 
 def join(unit, choose):
     kernel = unit.default_entrypoint
-    nests = {tuple(sorted(x.within_inames & set(short_loops(kernel)))) for x in kernel.instructions}
+    loops = set(short_loops(kernel)) - {"lane", "entity"}
+    nests = {tuple(sorted(x.within_inames & loops)) for x in kernel.instructions}
     return lp.join_inames(unit, choose(sorted(nest for nest in nests if len(nest) > 1))[-2:])
 
 
