@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from mcfc.errors import InputError
+from mcfc.runtime.backends import cuda, opencl
 from mcfc.runtime.backends.device import Device
-from mcfc.runtime.backends.opencl import read_array
 
 _DLPACK_CUDA = 2
 
@@ -47,8 +47,8 @@ def device_vector(what: str, value: Any, device: Device, dtype: str, size: int) 
     """Return an array as a plain vector on a device. One that is that already is not copied."""
     if not (device.holds(value) and device.kind != "numpy"):
         kind = kind_of(value)
-        if kind == device.kind == "cuda":
-            value = device.adopt(value)  # type: ignore[attr-defined]
+        if kind == "cuda" and isinstance(device, cuda.CudaDevice):
+            value = device.adopt(value)
         if kind == "numpy":
             value = real_array(what, value)
         elif not device.holds(value):
@@ -75,13 +75,11 @@ def to_host(result: Any) -> Any:
     if hasattr(result, "tocsr") and not hasattr(result, "get"):
         return result
     kind = kind_of(result)
-    return (
-        read_array(result)
-        if kind == "opencl"
-        else result.get()
-        if kind == "cuda"
-        else np.array(real_array("to_host", result))
-    )
+    if kind == "opencl":
+        return opencl.read_array(result)
+    if kind == "cuda":
+        return cuda.read_array(result)
+    return np.array(real_array("to_host", result))
 
 
 def relative_error(found: Any, expected: Any) -> float:

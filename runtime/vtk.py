@@ -19,6 +19,7 @@ from mcfc.output import replacing, write_file
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
 from mcfc.runtime.meshes.node_orders import lattice, matching
 from mcfc.runtime.meshes.tagging import Entity
+from mcfc.runtime.parallel import messages
 from mcfc.runtime.spaces.function import Function
 from mcfc.runtime.spaces.ghosts import with_ghosts
 from mcfc.runtime.spaces.location import values_in_cells
@@ -148,7 +149,7 @@ def _write(path: Path, mesh: Mesh | None, fields: dict[str, Any]) -> Mesh:
         )
     mesh = require_mesh(mesh)
     piece = _piece(mesh, dict(parts))
-    pieces = [piece] if mesh.comm is None else mesh.comm.gather(piece)
+    pieces = messages.gather(mesh.comm, piece)
     _on_first_rank(mesh, lambda: _save(path, pieces))
     return mesh
 

@@ -81,6 +81,8 @@ class Processor:
     shared_memory: int = 164 * 2**10
     #: The 32-bit registers of a multiprocessor.
     registers: int = 2**16
+    #: The threads that a multiprocessor can hold.
+    threads: int = 2048
 
 
 #: For kernels that are compiled without a device. OpenCL promises a block only 32 KiB.

@@ -9,6 +9,7 @@ from importlib import resources
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mcfc.codegen.spec.dialects import DIALECTS
 from mcfc.codegen.spec.request import Processor
@@ -18,10 +19,21 @@ from mcfc.runtime.backends.device import Array, Device
 #: Called with the number of work-groups, their shape, and the arguments: plain arrays and NumPy scalars.
 Launcher = Callable[[int, tuple[int, int], Sequence[Any]], None]
 
-_GPU_BLOCK, _GPU_GROUPS = 128, 1024
+#: Threads in a block of a vector operation; and blocks, enough to fill a large GPU, but few to add up afterwards.
+_GPU_BLOCK, _GPU_GROUPS = 256, 512
+#: Terms that a block holds in shared memory while it adds up rows. With these, all blocks that can be resident fit.
+_STAGED = 2048
+#: The most threads that add up one row.
+_WIDEST_ROW = 32
 #: A CPU takes shorter vectors on one core.
 _SHORT = 2**14
+#: A core's share of a matrix comes in this many pieces, since rows differ in length. A row has about 30 terms.
+_PIECES, _ROW_TERMS = 4, 30
+#: Up to this many numbers are read and added on the host, which needs no kernel.
+_FEW = 256
+#: Built programs that are kept.
 _PROGRAMS = 200
+_FILES = ("vectors.c", "reductions.c", "krylov.c", "sparse.c")
 
 
 class CompiledDevice(Device[Any]):
@@ -30,11 +42,13 @@ class CompiledDevice(Device[Any]):
     processor: Processor
     #: The bytes of the largest array.
     largest_array: float
+    #: The most bytes that the parameters of a kernel may have.
+    parameter_bytes: float = math.inf
 
     def __init__(self) -> None:
         self._programs: OrderedDict[str, Any] = OrderedDict()
         self._operations: dict[tuple[str, Any], Launcher] = {}
-        self._sums: dict[tuple[Any, int], Any] = {}
+        self._sums: dict[tuple[np.dtype, int], Array] = {}
 
     def __reduce__(self) -> str | tuple[Any, ...]:
         raise UnsupportedError(
@@ -48,24 +62,32 @@ class CompiledDevice(Device[Any]):
     def _compile(self, source: str) -> Any:
         raise NotImplementedError
 
-    def _launcher(self, program: Any, name: str, scalars: Sequence[Any]) -> Launcher:
+    def _launcher(self, program: Any, name: str, scalars: Sequence[np.dtype | None]) -> Launcher:
         raise NotImplementedError
 
-    def _read(self, array: Any) -> np.ndarray:
+    def read(self, array: Any) -> np.ndarray:
+        """Wait for an array, and return a copy. This is for sums, and so is not counted among the transfers."""
         raise NotImplementedError
 
-    def build(self, source: str, name: str, scalars: Sequence[Any]) -> Launcher:
+    def build(self, source: str, name: str, scalars: Sequence[np.dtype | None]) -> Launcher:
         """Return a kernel of a source. `scalars` has the type of each argument that is a number, else None."""
-        self._programs[source] = program = self._programs.pop(source, None) or self._compile(source)
+        needed = sum(8 if dtype is None else dtype.itemsize for dtype in scalars)
+        if needed > self.parameter_bytes:
+            raise UnsupportedError(
+                f"the {len(scalars)} arguments of {name} take {needed} bytes, and {self!r} allows "
+                f"{self.parameter_bytes}; join coefficients in a vector element, or assemble the form in parts"
+            )
+        program = self._programs.pop(source, None) or self._compile(source)
+        self._programs[source] = program
         if len(self._programs) > _PROGRAMS:
             self._programs.popitem(last=False)
         return self._launcher(program, name, scalars)
 
     def to_host(self, array: Any) -> np.ndarray:
         self.transfers += 1
-        return self._read(array)
+        return self.read(array)
 
-    def to_device(self, array: np.ndarray, dtype: Any = None) -> Any:
+    def to_device(self, array: np.ndarray, dtype: DTypeLike | None = None) -> Any:
         array = np.ascontiguousarray(array, dtype)
         result = self.empty(array.size, array.dtype)
         self.upload(result, array.ravel())
@@ -74,7 +96,7 @@ class CompiledDevice(Device[Any]):
     def share(self, array: np.ndarray) -> Any:
         return self.to_device(array.ravel())
 
-    def check_size(self, size: int, dtype: Any) -> None:
+    def check_size(self, size: int, dtype: DTypeLike) -> None:
         needed = size * np.dtype(dtype).itemsize
         if needed > self.largest_array:
             raise DeviceError(
@@ -82,65 +104,68 @@ class CompiledDevice(Device[Any]):
                 f"GiB on {self!r}; use a matrix-free operator, or distribute the mesh"
             )
 
+    @property
+    def _block(self) -> int:
+        return _GPU_BLOCK if self.is_gpu else 1
+
     def _vector_source(self, dtype: str) -> str:
         dialect = DIALECTS[self.kind]
-        block = _GPU_BLOCK if self.is_gpu else 1
-        loop = (
-            "i = ITEM; i < (n); i += ITEMS"
-            if self.is_gpu
-            else "i = (n) * ITEM / ITEMS, last = (n) * (ITEM + 1) / ITEMS; i < last; ++i"
-        )
-        return (
-            f"{dialect.types(dtype)}#define KERNEL {dialect.kernel.format(x=block, y=1, threads=block)}\n"
-            f"#define GLOBAL {dialect.global_}\n#define ITEMS ((index_t){dialect.groups} * {block})\n"
-            f"#define ITEM ((index_t){dialect.group} * {block} + (index_t){dialect.thread[0]})\n"
-            f"#define EACH(i, n) for (index_t {loop})\n"
-            + resources.files(__package__).joinpath("vectors.c").read_text()
-        )
+        # Neighbouring threads of a GPU take neighbouring entries. A core of a CPU takes a range.
+        loop = "i = ITEM; i < (n); i += ITEMS"
+        if not self.is_gpu:
+            loop = "i = (n) * ITEM / ITEMS, last = (n) * (ITEM + 1) / ITEMS; i < last; ++i"
+        macros = {
+            "KERNEL": dialect.kernel.format(x=self._block, y=1, threads=self._block),
+            "GLOBAL": dialect.global_,
+            "SHARED": dialect.local,
+            "BARRIER": dialect.local_barrier if self.is_gpu else "",
+            "BLOCK": self._block,
+            "STAGED": _STAGED,
+            "THREAD": f"((int){dialect.thread[0]})",
+            "GROUP": f"((int){dialect.group})",
+            "GROUPS": f"((int){dialect.groups})",
+            "ITEM": "((index_t)GROUP * BLOCK + THREAD)",
+            "ITEMS": "((index_t)GROUPS * BLOCK)",
+            "EACH(i, n)": f"for (index_t {loop})",
+        }
+        definitions = "".join(f"#define {name} {text}\n" for name, text in macros.items())
+        files = (resources.files(__package__).joinpath(name).read_text() for name in _FILES)
+        return dialect.types(dtype) + definitions + "\n".join(files)
 
-    def _groups(self, n: int, work: int = 1) -> int:
+    def groups(self, n: int) -> int:
+        """Return the work-groups of an operation on n entries."""
         if self.is_gpu:
-            return min(math.ceil(n / _GPU_BLOCK), _GPU_GROUPS)
-        return 1 if n * work < _SHORT else self.threads * (1 if work == 1 else 4)
+            return max(1, min(math.ceil(n / _GPU_BLOCK), _GPU_GROUPS))
+        return 1 if n < _SHORT else self.threads
 
-    def run(self, name: str, dtype: Any, n: int, *arguments: Any, groups: int = 0) -> None:
-        """Run an operation of vectors.c over n indices. Python floats become `dtype`, and integers 32 bits."""
-        if not n:
+    def run(self, name: str, dtype: DTypeLike, n: int, *arguments: Array | float, groups: int = 0) -> None:
+        """Run an operation of the C files over n indices. Python floats become `dtype`, and integers 32 bits."""
+        if not n and not groups:
             return
         real = np.dtype(dtype).type
-        typed = [real(a) if isinstance(a, float) else np.int32(a) if isinstance(a, int) else a for a in (n, *arguments)]
+        numbers: dict[type, Callable[..., np.generic]] = {float: real, int: np.int32}
+        typed = [numbers[type(given)](given) if type(given) in numbers else given for given in (int(n), *arguments)]
         if (name, real) not in self._operations:
-            scalars = [a.dtype if isinstance(a, np.generic) else None for a in typed]
+            scalars = [given.dtype if isinstance(given, np.generic) else None for given in typed]
             self._operations[name, real] = self.build(self._vector_source(real.__name__), name, scalars)
-        self._operations[name, real](groups or self._groups(n), (_GPU_BLOCK if self.is_gpu else 1, 1), typed)
+        self._operations[name, real](groups or self.groups(n), (self._block, 1), typed)
 
-    def _partial_results(self, name: str, dtype: Any, n: int, groups: int, *arguments: Any) -> Any:
-        """Run an operation that leaves two numbers for each work-item, and return those, on the device."""
-        items = groups * (_GPU_BLOCK if self.is_gpu else 1)
-        if (dtype, items) not in self._sums:
-            self._sums[dtype, items] = self.empty(2 * items, dtype)
-        self.run(name, dtype, n, self._sums[dtype, items], *arguments, groups=groups)
-        return self._sums[dtype, items]
+    def _pairs(self, name: str, dtype: np.dtype, n: int, *arguments: Array | int) -> np.ndarray:
+        """Run an operation that leaves two numbers for each work-group, and return those."""
+        if not n:
+            return np.zeros((1, 2))
+        groups = self.groups(n)
+        if (dtype, groups) not in self._sums:
+            self._sums[dtype, groups] = self.empty(2 * groups, dtype)
+        self.run(name, dtype, n, self._sums[dtype, groups], *arguments)
+        return self.read(self._sums[dtype, groups]).reshape(-1, 2)
 
-    def _reduce(self, name: str, like: Array, *arguments: Any) -> tuple[float, float]:
-        """Run an operation that leaves two sums for each work-item, and add those in a fixed order."""
-        if not like.size:
-            return 0.0, 0.0
-        groups = self._groups(like.size)
-        sums = self._partial_results(name, like.dtype, like.size, groups, *arguments)
-        if self.is_gpu and groups > 1:
-            sums = self._partial_results("sum_pairs", like.dtype, sums.size // 2, 1, sums)
-        first, second = self._read(sums).reshape(-1, 2).sum(axis=0, dtype=float)
+    def _reduce(self, name: str, *vectors: Array) -> tuple[float, float]:
+        first, second = self._pairs(name, vectors[0].dtype, vectors[0].size, *vectors).sum(axis=0, dtype=float)
         return float(first), float(second)
 
     def largest(self, x: Array, at: range) -> float:
-        if not at:
-            return 0.0
-        groups = self._groups(len(at))
-        found = self._partial_results("largest", x.dtype, len(at), groups, x, at.start, at.step)
-        if self.is_gpu and groups > 1:
-            found = self._partial_results("largest", x.dtype, found.size, 1, found, 0, 1)
-        return float(self._read(found).max())
+        return float(self._pairs("largest", x.dtype, len(at), x, int(at.start), int(at.step)).max())
 
     def fill(self, y: Array, value: float) -> None:
         self.run("fill", y.dtype, y.size, y, float(value))
@@ -170,53 +195,61 @@ class CompiledDevice(Device[Any]):
         self.run("drop_small", y.dtype, y.size, y, w, float(limit))
 
     def scramble(self, y: Array, at: range, mean: float, spread: float, seed: int) -> None:
-        self.run("scramble", y.dtype, len(at), y, at.start, at.step, float(mean), float(spread), seed)
+        self.run("scramble", y.dtype, len(at), y, int(at.start), int(at.step), float(mean), float(spread), seed)
 
-    def move(self, y: Array, to: Any, x: Array, source: Any) -> None:
-        if to is None and source is None:
-            return self.run("combine", y.dtype, min(x.size, y.size), y, 1.0, x, 0.0)
-        some = source if to is None else to
+    def move(self, y: Array, to: Array | None, x: Array, source: Array | None) -> None:
+        given = [index for index in (to, source) if index is not None]
+        if not given:
+            self.run("combine", y.dtype, min(x.size, y.size), y, 1.0, x, 0.0)
+            return
+        # An index that is not given is not read, but the kernel needs some array in its place.
         self.run(
-            "move",
-            y.dtype,
-            some.size,
-            y,
-            some,
-            x,
-            some if source is None else source,
-            int(to is not None),
-            int(source is not None),
+            "move", y.dtype, given[0].size, y, given[0], x, given[-1], int(to is not None), int(source is not None)
         )
 
     def total(self, x: Array) -> float:
-        return self._reduce("total", x, x)[0] if x.size > 256 else float(self._read(x).sum(dtype=float))
+        return self._reduce("total", x)[0] if x.size > _FEW else float(self.read(x).sum(dtype=float))
 
     def dot(self, x: Array, y: Array) -> float:
-        return self._reduce("dot_product", x, x, y)[0]
-
-    def weighted_dot(self, x: Array, y: Array, w: Array) -> float:
-        return self._reduce("weighted_dot", x, x, y, w)[0]
+        return self._reduce("dot_product", x, y)[0]
 
     def sign_counts(self, x: Array) -> tuple[float, float]:
-        return self._reduce("sign_counts", x, x)
+        return self._reduce("sign_counts", x)
 
-    def cg_update(
-        self, x: Array, r: Array, alpha: float, p: Array, q: Array, d: Array, w: Array
-    ) -> tuple[float, float]:
-        return self._reduce("cg_update", x, x, r, float(alpha), p, q, d, w)
+    def _sum_in_blocks(self, name: str, ranges: int, terms: int, y: Array, *arrays: Array) -> None:
+        """Give each range so many threads that a block's ranges about fill its shared memory."""
+        width = 1
+        while width < _WIDEST_ROW and terms * (_GPU_BLOCK // width) > _STAGED * ranges:
+            width *= 2
+        self.run(name, y.dtype, ranges, width, y, *arrays, groups=math.ceil(ranges * width / _GPU_BLOCK))
 
-    def product(self, y: Array, starts: Array, columns: Array, values: Any, x: Array, rows: Any = None) -> None:
-        n, chosen = (y.size, (starts, 0)) if rows is None else (rows.size, (rows, 1))
-        self.run("product", y.dtype, n, y, starts, columns, values, x, *chosen, groups=self._groups(n, 30))
+    def _groups_for_rows(self, rows: int) -> int:
+        if self.is_gpu:
+            return self.groups(rows)
+        return 1 if rows * _ROW_TERMS < _SHORT else _PIECES * self.threads
 
-    def product_of_blocks(self, y: Array, starts: Array, columns: Array, values: Any, x: Array, size: int) -> None:
-        """The product for a matrix of dense squares of size 2 or 3, given the first column of each."""
+    def product(
+        self, y: Array, starts: Array, columns: Array, values: Array, x: Array, rows: Array | None = None
+    ) -> None:
         arrays = y, starts, columns, values, x
-        self.run(f"product_of_blocks{size}", y.dtype, y.size // size, *arrays, groups=self._groups(y.size, 30))
+        if rows is not None:
+            self.run("product", y.dtype, rows.size, *arrays, rows, 1, groups=self._groups_for_rows(rows.size))
+        elif self.is_gpu:
+            self._sum_in_blocks("product_in_blocks", y.size, values.size, *arrays)
+        else:
+            self.run("product", y.dtype, y.size, *arrays, starts, 0, groups=self._groups_for_rows(y.size))
+
+    def product_of_blocks(self, y: Array, starts: Array, columns: Array, values: Array, x: Array, size: int) -> None:
+        """The product on a CPU for a matrix of dense squares of size 2 or 3, given the first column of each."""
+        arrays = y, starts, columns, values, x
+        self.run(f"product_of_blocks{size}", y.dtype, y.size // size, *arrays, groups=self._groups_for_rows(y.size))
 
     def collect(self, y: Array, targets: Array, starts: Array, sources: Array, x: Array) -> None:
         """Add to each target of y, in a fixed order, the entries of x that its range of `sources` lists."""
-        self.run("collect", y.dtype, targets.size, y, targets, starts, sources, x)
+        if self.is_gpu:
+            self._sum_in_blocks("collect_in_blocks", targets.size, sources.size, y, targets, starts, sources, x)
+        else:
+            self.run("collect", y.dtype, targets.size, y, targets, starts, sources, x)
 
     def locate(self, rows: np.ndarray, wanted: np.ndarray, starts: Array, columns: Array, dtype: str) -> Array:
         """Find columns (batch, j, lane) in the rows (batch, i, lane) of a pattern. Return (batch, i, j, lane)."""

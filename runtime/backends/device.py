@@ -37,6 +37,8 @@ class Device(Protocol[A]):
     name: str
     description: str
     is_gpu: bool = False
+    #: What keeps it from working, if anything does.
+    lack: str = ""
     #: The cores of a CPU that run work-items at once.
     threads: int = 1
     #: Transfers of arrays between the host and the device so far. The result of a reduction is not one.
@@ -154,20 +156,12 @@ class Device(Protocol[A]):
     def dot(self, x: A, y: A) -> float: ...
 
     @abstractmethod
-    def weighted_dot(self, x: A, y: A, w: A) -> float:
-        """Return (w x)·(w y)."""
-
-    @abstractmethod
     def largest(self, x: A, at: range) -> float:
         """Return the largest magnitude among some entries, or NaN if one of them is that."""
 
     @abstractmethod
     def sign_counts(self, x: A) -> tuple[float, float]:
         """Count the positive and the negative entries."""
-
-    @abstractmethod
-    def cg_update(self, x: A, r: A, alpha: float, p: A, q: A, d: A, w: A) -> tuple[float, float]:
-        """x += alpha p, r −= alpha q. Return (w r)·(w r) and r·(d r)."""
 
     @abstractmethod
     def product(self, y: A, starts: A, columns: A, values: A, x: A, rows: A | None = None) -> None:

@@ -89,21 +89,11 @@ class HostDevice(Device[np.ndarray]):
     def dot(self, x: np.ndarray, y: np.ndarray) -> float:
         return float(np.einsum("i,i", x, y, dtype=float))
 
-    def weighted_dot(self, x: np.ndarray, y: np.ndarray, w: np.ndarray) -> float:
-        return self.dot(w * x, w * y)
-
     def largest(self, x: np.ndarray, at: range) -> float:
         return float(abs(x[at.start : at.stop : at.step]).max(initial=0))
 
     def sign_counts(self, x: np.ndarray) -> tuple[float, float]:
         return float((x > 0).sum()), float((x < 0).sum())
-
-    def cg_update(
-        self, x: np.ndarray, r: np.ndarray, alpha: float, p: np.ndarray, q: np.ndarray, d: np.ndarray, w: np.ndarray
-    ) -> tuple[float, float]:
-        x += alpha * p
-        r -= alpha * q
-        return self.weighted_dot(r, r, w), self.dot(r, d * r)
 
     def product(
         self,

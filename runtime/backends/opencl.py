@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import functools
 import os
+import re
 import shutil
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from mcfc.codegen.cache import give_libraries_a_cache
+from mcfc.codegen.cache import cache_directory, give_libraries_a_cache
 from mcfc.codegen.spec.request import Processor
+from mcfc.codegen.spec.schedules import MOST_THREADS
 from mcfc.errors import DeviceError
 from mcfc.runtime.backends import pocl
 from mcfc.runtime.backends.compiled import CompiledDevice, Launcher
@@ -28,9 +33,31 @@ def _library() -> Any:
     try:
         import pyopencl
         import pyopencl.array
+        import pyopencl.characterize
+        import pyopencl.tools
     except ImportError as error:
         raise DeviceError(f"PyOpenCL cannot be imported ({error}); run: pip install pyopencl") from None
     return pyopencl
+
+
+def _processor(device: Any, is_gpu: bool) -> Processor:
+    """OpenCL does not tell the limits of a multiprocessor, so those are the least of the vendor's recent GPUs."""
+    usual = Processor(max(16, 4 * device.native_vector_width_float), block_memory=min(device.local_mem_size, 2**15))
+    if is_gpu and "cl_amd_device_attribute_query" in device.extensions:
+        return dataclasses.replace(usual, warp=device.wavefront_width_amd, shared_memory=2**16)
+    return dataclasses.replace(usual, shared_memory=2**16) if is_gpu else usual
+
+
+def _lack(device: Any, is_gpu: bool) -> str:
+    if not device.available or not device.compiler_available:
+        return "its driver says that it is not available, or has no compiler"
+    if "Portable Computing" in device.platform.name and not shutil.which("ld"):
+        return "PoCL needs the linker ld, which is not on PATH; install binutils (apt install binutils)"
+    if "llvmpipe" in device.name:
+        return "Mesa's llvmpipe cuts long loops short without a word; use PoCL"
+    if is_gpu and device.max_work_group_size < MOST_THREADS:
+        return f"its work-groups have at most {device.max_work_group_size} threads, and kernels need {MOST_THREADS}"
+    return ""
 
 
 class OpenCLDevice(CompiledDevice):
@@ -38,32 +65,63 @@ class OpenCLDevice(CompiledDevice):
 
     def __init__(self, index: int, device: Any) -> None:
         super().__init__()
-        self.cl, self.device, self.name = _library(), device, f"opencl:{index}"
+        self.cl = _library()
+        self.device = device
+        self.name = f"opencl:{index}"
         self.is_gpu = not device.type & self.cl.device_type.CPU or "Oclgrind" in device.name
+        self.lack = _lack(device, self.is_gpu)
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else device.max_compute_units
         self.threads = min(device.max_compute_units, cores)
-        self.processor = Processor(max(16, 4 * device.native_vector_width_float), block_memory=2**15)
+        self.processor = _processor(device, self.is_gpu)
         self.largest_array = device.max_mem_alloc_size
+        if self.is_gpu:  # the drivers for CPUs state a limit, but have none
+            self.parameter_bytes = device.max_parameter_size
         self._is_bundled = pocl.is_bundled(device.platform.version)
         self._starting: threading.Thread | None = None
+        release = re.search(r"PoCL( \d+\.\d+)", device.platform.version)
         self.description = (
-            f"{device.name.strip()}, {device.platform.name}, {device.max_compute_units} compute units, "
-            f"{device.global_mem_size / 2**30:.0f} GiB"
+            f"{device.name.strip()}, {device.platform.name}{release[1] if release else ''}, "
+            f"{device.max_compute_units} compute units, {device.global_mem_size / 2**30:.0f} GiB"
         )
+
+    def _error(self, doing: str, error: Exception) -> DeviceError:
+        if isinstance(error, self.cl.MemoryError):
+            return DeviceError(f"{self!r} is out of memory: {error}")
+        return DeviceError(f"{self!r} {doing}: {str(error)[:2000]}")
+
+    @contextlib.contextmanager
+    def _reporting(self, doing: str) -> Iterator[None]:
+        try:
+            yield
+        except self.cl.Error as error:
+            raise self._error(doing, error) from None
+
+    @functools.cached_property
+    def context(self) -> Any:
+        """It is kept here, since Intel's runtime destroys a context that only a queue refers to."""
+        with self._reporting("cannot start"):
+            return self.cl.Context([self.device])
 
     @functools.cached_property
     def queue(self) -> Any:
         """The in-order command queue of all our work, and of our arrays."""
-        return self.cl.CommandQueue(self.cl.Context([self.device]))
+        with self._reporting("cannot start"):
+            return self.cl.CommandQueue(self.context)
+
+    @functools.cached_property
+    def _allocator(self) -> Any:
+        """A GPU's driver would otherwise allocate at the first use, and fail in some later call."""
+        return self.cl.tools.ImmediateAllocator(self.queue) if self.is_gpu else None
 
     def synchronize(self) -> None:
-        self.queue.finish()
+        with self._reporting("failed"):
+            self.queue.finish()
 
     def supports(self, dtype: str) -> bool:
         return dtype != "float64" or bool(self.device.double_fp_config)
 
     def holds(self, array: Any) -> bool:
-        if not isinstance(array, self.cl.array.Array) or array.context != self.queue.context:
+        if not isinstance(array, self.cl.array.Array) or array.context != self.context:
             return False
         if array.queue is not self.queue:
             array.finish()
@@ -75,57 +133,63 @@ class OpenCLDevice(CompiledDevice):
     def same_memory(self, a: Any, b: Any) -> bool:
         return a.base_data is not None and a.base_data == b.base_data
 
-    def empty(self, size: int, dtype: Any) -> Any:
+    def empty(self, size: int, dtype: DTypeLike) -> Any:
         self.check_size(size, dtype)
-        try:
-            return self.cl.array.Array(self.queue, (size,), dtype)
-        except self.cl.Error as error:
-            raise DeviceError(f"{self!r} is out of memory: {error}") from None
+        with self._reporting("cannot allocate an array"):
+            return self.cl.array.Array(self.queue, (size,), dtype, allocator=self._allocator)
 
     def upload(self, target: Any, values: np.ndarray) -> None:
         self.transfers += 1
         if target.size:
-            self.cl.enqueue_copy(self.queue, target.base_data, np.ascontiguousarray(values, target.dtype))
+            with self._reporting("cannot write an array"):
+                self.cl.enqueue_copy(self.queue, target.base_data, np.ascontiguousarray(values, target.dtype))
 
-    def _read(self, array: Any) -> np.ndarray:
-        return read_array(array, self.queue)
+    def read(self, array: Any) -> np.ndarray:
+        with self._reporting("cannot read an array"):
+            return read_array(array, self.queue)
 
     def fill(self, y: Any, value: float) -> None:
-        if 0 < y.size < _SHORT:
-            self.cl.enqueue_fill_buffer(self.queue, y.base_data, y.dtype.type(value), 0, y.nbytes)
-        else:
+        if not 0 < y.size < _SHORT:
             super().fill(y, value)
+            return
+        with self._reporting("cannot fill an array"):
+            self.cl.enqueue_fill_buffer(self.queue, y.base_data, y.dtype.type(value), 0, y.nbytes)
 
     def _built(self, context: Any, source: str) -> Any:
-        source, options = pocl.without_header(source) if self._is_bundled else (source, [])
-        return self.cl.Program(context, source).build(["-w", *options], cache_dir=False)
+        options: list[str] = []
+        if self._is_bundled:
+            source, options = pocl.without_header(source)
+        # PyOpenCL keeps the binaries of drivers that keep none themselves, such as AMD's.
+        has_cache = self.cl.characterize.has_src_build_cache(self.device)
+        folder = False if has_cache else str(cache_directory() / "binaries")
+        return self.cl.Program(context, source).build(["-w", *options], cache_dir=folder)
 
     def expect_new_source(self) -> None:
         """Let PoCL start up on another core while loopy is imported."""
         if self._is_bundled and self._starting is None:
-            self._starting = threading.Thread(target=self._built, args=(self.queue.context, pocl.unseen_source()))
+            self._starting = threading.Thread(target=self._built, args=(self.context, pocl.unseen_source()))
             self._starting.start()
 
     def _compile(self, source: str) -> Any:
         if self._starting:
             self._starting.join()
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                return self._built(self.queue.context, source)
-        except self.cl.Error as error:
-            raise DeviceError(f"{self!r} cannot build a kernel: {str(error)[:2000]}") from None
+        with self._reporting("cannot build a kernel"), warnings.catch_warnings(action="ignore"):
+            return self._built(self.context, source)
 
-    def _launcher(self, program: Any, name: str, scalars: Sequence[Any]) -> Launcher:
-        kernel, queue, enqueue = self.cl.Kernel(program, name), self.queue, self.cl.enqueue_nd_range_kernel
+    def _launcher(self, program: Any, name: str, scalars: Sequence[np.dtype | None]) -> Launcher:
+        with self._reporting("cannot build a kernel"):
+            kernel = self.cl.Kernel(program, name)
+        queue = self.queue
+        enqueue = self.cl.enqueue_nd_range_kernel
         setters = [kernel._set_arg_buf if dtype else kernel.set_arg for dtype in scalars]
 
         def launch(groups: int, block: tuple[int, int], arguments: Sequence[Any]) -> None:
-            for n, (setter, value) in enumerate(zip(setters, arguments, strict=True)):
-                setter(n, value if scalars[n] else value.base_data)
             try:
+                for n, (setter, value) in enumerate(zip(setters, arguments, strict=True)):
+                    setter(n, value if scalars[n] else value.base_data)
                 enqueue(queue, kernel, (groups * block[0], block[1]), block)
             except self.cl.Error as error:
-                raise DeviceError(f"{self!r} cannot launch {name} in groups of {block}: {error}") from None
+                raise self._error(f"cannot launch {name} in groups of {block}", error) from None
 
         return launch
 
@@ -135,7 +199,8 @@ def read_array(array: Any, queue: Any = None) -> np.ndarray:
     if not array.size:
         return np.zeros(array.shape, array.dtype)
     reach = [(n - 1) * stride for n, stride in zip(array.shape, array.strides, strict=True)]
-    low, high = sum(min(r, 0) for r in reach), sum(max(r, 0) for r in reach) + array.dtype.itemsize
+    low = sum(min(r, 0) for r in reach)
+    high = sum(max(r, 0) for r in reach) + array.dtype.itemsize
     span = np.empty((high - low) // array.dtype.itemsize, array.dtype)
     _library().enqueue_copy(
         queue or array.queue, span, array.base_data, src_offset=array.offset + low, wait_for=array.events
@@ -146,7 +211,8 @@ def read_array(array: Any, queue: Any = None) -> np.ndarray:
 
 
 def find_devices() -> list[OpenCLDevice]:
-    cl, found = _library(), []
+    cl = _library()
+    found = []
     try:
         platforms = cl.get_platforms()
     except cl.Error:
@@ -156,12 +222,9 @@ def find_devices() -> list[OpenCLDevice]:
             found += platform.get_devices()
         except cl.Error:
             continue
-    usable = [d for d in found if "Portable Computing" not in d.platform.name or shutil.which("ld")]
-    if found and not usable:
-        raise DeviceError("PoCL needs the linker ld, which is not on PATH; install binutils (apt install binutils)")
-    if not usable:
+    if not found:
         raise DeviceError(
             "there is no OpenCL device; install your GPU's driver, or for the CPU PoCL "
             "(pip install pocl-binary-distribution, or apt install pocl-opencl-icd)"
         )
-    return [OpenCLDevice(index, device) for index, device in enumerate(usable)]
+    return [OpenCLDevice(index, device) for index, device in enumerate(found)]

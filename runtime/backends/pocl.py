@@ -29,6 +29,8 @@ def without_header(source: str) -> tuple[str, list[str]]:
     """Return a source that declares its own built-ins, and its options. One that needs others is left as it is."""
     code = re.sub(r"/\*.*?\*/", "", source, flags=re.S)
     defined = re.findall(r"^(?:#define|KERNEL|__kernel .* void|static inline \w+) (\w+)\(", code, re.M)
+    for parameters in re.findall(r"^#define \w+\((.*?)\)", code, re.M):
+        defined += parameters.split(", ")
     called = set(re.findall(r"(\w+)\(", code)).difference(defined, _KEYWORDS)
     if not called <= {*_ARITIES, *_IDS}:
         return source, []

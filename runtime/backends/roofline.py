@@ -5,14 +5,20 @@ from __future__ import annotations
 import functools
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mcfc.codegen.spec.dialects import C_TYPES, DIALECTS
+from mcfc.runtime.backends.compiled import CompiledDevice
 from mcfc.runtime.backends.device import Device
 
+#: Independent chains, enough to hide the latency of a multiply-add; and their length, for a run of milliseconds.
 _CHAINS, _ROUNDS = 12, 20000
+#: Blocks and their threads, enough to fill the largest GPU.
+_GPU_LAUNCH = 2048, 256
+#: The bytes of a vector that no cache holds.
+_STREAMED_BYTES = 2**27
 
 
 class Cost(NamedTuple):
@@ -31,7 +37,7 @@ class Limits(NamedTuple):
         return max(cost.flops / self.flops_per_second, cost.bytes / self.bytes_per_second) / seconds
 
 
-def best_time(run: Callable[[], Any], device: Device, seconds: float = 0.2) -> float:
+def best_time(run: Callable[[], object], device: Device, seconds: float = 0.2) -> float:
     """Return the least time of at least three runs."""
     times: list[float] = []
     device.synchronize()
@@ -43,34 +49,43 @@ def best_time(run: Callable[[], Any], device: Device, seconds: float = 0.2) -> f
     return min(times)
 
 
-def _peak(device: Any, dtype: str) -> float:
+def _peak_source(device: CompiledDevice, dtype: str, lanes: int, block: int) -> str:
+    dialect = DIALECTS[device.kind]
+    value = C_TYPES[dtype] + (str(lanes) if lanes > 1 else "")
+    chains = [f"s{n}" for n in range(_CHAINS)]
+    lines = [
+        dialect.types(dtype) + dialect.kernel.format(x=block, y=1, threads=block),
+        f"peak({dialect.global_}{value} *y, real a) {{",
+        f"const index_t at = {dialect.group} * {block} + {dialect.thread[0]};",
+        *(f"{value} {chain} = y[at] + {n};" for n, chain in enumerate(chains)),
+        f"for (int k = 0; k < {_ROUNDS}; ++k) {{",
+        *(f"{chain} = {chain} * a + a;" for chain in chains),
+        f"}} y[at] = {' + '.join(chains)}; }}",
+    ]
+    return lines[0] + " " + "\n".join(lines[1:])
+
+
+def _peak(device: CompiledDevice, dtype: str) -> float:
     """Time independent chains of multiply-adds."""
-    dialect, chains = DIALECTS[device.kind], range(_CHAINS)
-    lanes = 1 if device.is_gpu else min(16, device.processor.vector_bytes // np.dtype(dtype).itemsize)
-    kind, (groups, block) = (
-        f"{C_TYPES[dtype]}{lanes if lanes > 1 else ''}",
-        (2048, 256) if device.is_gpu else (100 * device.threads, 1),
-    )
-    source = (
-        f"{dialect.types(dtype)}{dialect.kernel.format(x=block, y=1, threads=block)}"
-        f" peak({dialect.global_}{kind} *y, real a)\n"
-        f"{{ const index_t at = {dialect.group} * {block} + {dialect.thread[0]};\n"
-        + "".join(f"{kind} s{n} = y[at] + {n};\n" for n in chains)
-        + f"for (int k = 0; k < {_ROUNDS}; ++k) {{ {' '.join(f's{n} = s{n} * a + a;' for n in chains)} }}\n"
-        + f"y[at] = {' + '.join(f's{n}' for n in chains)}; }}\n"
-    )
-    launch, y = device.build(source, "peak", [None, np.dtype(dtype)]), device.zeros(groups * block * lanes, dtype)
-    return (
-        2 * _CHAINS * _ROUNDS * y.size / best_time(lambda: launch(groups, (block, 1), [y, y.dtype.type(0.5)]), device)
-    )
+    lanes = 1
+    groups, block = _GPU_LAUNCH
+    if not device.is_gpu:
+        lanes = min(16, device.processor.vector_bytes // np.dtype(dtype).itemsize)
+        groups = 100 * device.threads
+        block = 1
+    launch = device.build(_peak_source(device, dtype, lanes, block), "peak", [None, np.dtype(dtype)])
+    y = device.zeros(groups * block * lanes, dtype)
+    seconds = best_time(lambda: launch(groups, (block, 1), [y, y.dtype.type(0.5)]), device)
+    return 2 * _CHAINS * _ROUNDS * y.size / seconds
 
 
 @functools.cache
 def measure_limits(device: Device, dtype: str) -> Limits:
-    size = 2**27 // np.dtype(dtype).itemsize
-    x, y = device.zeros(size, dtype), device.zeros(size, dtype)
+    size = _STREAMED_BYTES // np.dtype(dtype).itemsize
+    x = device.zeros(size, dtype)
+    y = device.zeros(size, dtype)
     bandwidth = 3 * x.nbytes / best_time(lambda: device.combine(y, 1, x, 1), device)
-    if device.kind != "numpy":
+    if isinstance(device, CompiledDevice):
         return Limits(_peak(device, dtype), bandwidth)
     square = np.ones((1000, 1000), dtype)
-    return Limits(2e9 / best_time(lambda: square @ square, device), bandwidth)
+    return Limits(2 * len(square) ** 3 / best_time(lambda: square @ square, device), bandwidth)

@@ -6,7 +6,7 @@ import functools
 import os
 import re
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import NamedTuple, Protocol
 
 from mcfc.errors import DeviceError, warn
 from mcfc.runtime.backends import cuda, opencl
@@ -16,18 +16,35 @@ from mcfc.runtime.backends.host import HOST
 KINDS = ("cuda", "opencl", "numpy")
 
 
+class Found(NamedTuple):
+    """The devices of one kind, with those that cannot work; or why there are none."""
+
+    listed: Sequence[Device]
+    absence: str = ""
+
+    @property
+    def usable(self) -> list[Device]:
+        return [device for device in self.listed if not device.lack]
+
+    @property
+    def reason(self) -> str:
+        """Why none is usable."""
+        return self.absence or next((device.lack for device in self.listed if not self.usable), "")
+
+
 @functools.cache
-def probe(kind: str) -> tuple[Sequence[Device], str]:
-    """Return the devices of a kind; or none, and why."""
+def probe(kind: str) -> Found:
+    if kind == "numpy":
+        return Found([HOST])
     try:
-        return [HOST] if kind == "numpy" else (cuda if kind == "cuda" else opencl).find_devices(), ""
+        return Found(cuda.find_devices() if kind == "cuda" else opencl.find_devices())
     except DeviceError as error:
-        return [], str(error)
+        return Found([], str(error))
 
 
 def devices() -> list[str]:
     """List the names of the usable devices, the best first."""
-    found = [device for kind in KINDS for device in probe(kind)[0]]
+    found = [device for kind in KINDS for device in probe(kind).usable]
     return [device.name for device in sorted(found, key=lambda device: not device.is_gpu)]
 
 
@@ -46,14 +63,16 @@ def _shared(device: Device, placement: Placement | None) -> Device:
 
 
 def _best_kind(dtype: str) -> str:
-    able = [device for kind in KINDS for device in probe(kind)[0] if device.supports(dtype)]
+    able = [device for kind in KINDS for device in probe(kind).usable if device.supports(dtype)]
     best = min(able, key=lambda device: not device.is_gpu)
     if best is HOST:
-        warn(f"using NumPy, which is slow: {probe('opencl')[1] or f'no other device has {dtype}'}")
+        warn(f"using NumPy, which is slow: {probe('opencl').reason or f'no other device has {dtype}'}")
     return best.kind
 
 
-def get_device(device: Any = None, placement: Placement | None = None, dtype: str = "float64") -> Device:
+def get_device(
+    device: Device | str | None = None, placement: Placement | None = None, dtype: str = "float64"
+) -> Device:
     """Return a device by name; for None that of MCFC_DEVICE, else the best one that can compute in `dtype`.
 
     The ranks of a distributed mesh that share a machine take the devices of a kind in turn.
@@ -65,16 +84,19 @@ def get_device(device: Any = None, placement: Placement | None = None, dtype: st
         name = os.environ.get("MCFC_DEVICE", "").strip() or _best_kind(dtype)
     match = re.fullmatch(r"(cuda|opencl|numpy)(?::(\d+))?", name) if isinstance(name, str) else None
     if not match:
-        raise DeviceError(
-            f"unknown device {name!r}{' in MCFC_DEVICE' * (device is None)}; here are {', '.join(devices())}"
-        )
-    found, reason = probe(match[1])
-    if not found:
-        raise DeviceError(f"the device {name!r} is not available: {reason}")
-    if match[2] is None:
-        able = [device for device in found if device.supports(dtype)] or found
+        origin = " in MCFC_DEVICE" if device is None else ""
+        raise DeviceError(f"unknown device {name!r}{origin}; here are {', '.join(devices())}")
+    kind, number = match.groups()
+    found = probe(kind)
+    if not found.usable:
+        raise DeviceError(f"the device {name!r} is not available: {found.reason}")
+    if number is None:
+        able = [device for device in found.usable if device.supports(dtype)] or found.usable
         best = [device for device in able if device.is_gpu] or able
         return _shared(best[placement.rank_on_node % len(best) if placement else 0], placement)
-    if int(match[2]) >= len(found):
+    if int(number) >= len(found.listed):
         raise DeviceError(f"there is no device {name!r}; here are {', '.join(devices())}")
-    return _shared(found[int(match[2])], placement)
+    chosen = found.listed[int(number)]
+    if chosen.lack:
+        raise DeviceError(f"the device {name!r} is not available: {chosen.lack}")
+    return _shared(chosen, placement)

@@ -4,133 +4,165 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import functools
 import importlib.metadata
 import math
 import platform
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-import mcfc as m
-from mcfc import runtime
+import mcfc
+from mcfc.cells import Cell, triangle
+from mcfc.errors import InputError
+from mcfc.forms.form import Form
+from mcfc.output import write_file
 from mcfc.runtime.arrays import relative_error, to_host
+from mcfc.runtime.assembly.assembler import Assembler
 from mcfc.runtime.backends.device import Device
+from mcfc.runtime.backends.host import HOST
 from mcfc.runtime.backends.selection import get_device
+from mcfc.runtime.cli import samples
+from mcfc.runtime.cli.timings import Benchmark
+from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.solvers.solver import solve
 
 TOLERANCES = {"float64": 1e-10, "float32": 2e-4}
-_PACKAGES = (
-    "loopy",
-    "fenics-basix",
-    "numpy",
-    "scipy",
-    "pyopencl",
-    "pocl-binary-distribution",
-    "cupy-cuda12x",
-    "cupy-cuda13x",
-)
-#: From a device to a result there.
-Test = Callable[[Any], Any]
+_PACKAGES = "loopy fenics-basix numpy scipy pyopencl pocl-binary-distribution cupy-cuda12x cupy-cuda13x".split()
+#: With --benchmark, the timings get what the tests leave of this, but at least half.
+_SECONDS = 120
+
+
+class _Setting(NamedTuple):
+    device: Device
+    dtype: str = "float64"
+    schedule: str | None = None
+
+
+class _Test(NamedTuple):
+    name: str
+    compute: Callable[[_Setting], object]
+    setting: _Setting
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device")
+    parser.add_argument("--schedule", help="in place of the device's own, such as teams on a CPU")
+    parser.add_argument("--benchmark", action="store_true", help="also time each schedule, and a solve")
+    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help="by default mcfc-report.md for --benchmark")
     parser.add_argument("patterns", nargs="*", help="run only the tests whose names hold one of these")
 
 
-def _mesh(cell: m.Cell) -> runtime.Mesh:
-    """Return a bent box with shuffled points, and with enough cells for several batches."""
-    box = runtime.unit_square(13, cell) if cell.tdim == 2 else runtime.unit_cube(4 if cell.is_simplex() else 3, cell)
-    order = np.random.default_rng(0).permutation(len(box.points))
-    return runtime.Mesh(
-        (box.points + 0.05 * np.sin(4 * np.roll(box.points, 1, axis=1)))[order], np.argsort(order)[box.cells], cell
+@functools.cache
+def _mesh(cell: Cell) -> Mesh:
+    """Return a mesh with enough cells for several batches."""
+    if cell.tdim == 2:
+        return samples.bent_box(cell, 13)
+    return samples.bent_box(cell, 4 if cell.is_simplex() else 3)
+
+
+def _assembled(form: Form, storage: str, setting: _Setting) -> object:
+    """Return the form's tensor, or with a storage an operator's product or diagonal."""
+    mesh = _mesh(form.cell())
+    values = samples.values_for(form, mesh)
+    assembler = Assembler(form, mesh, **setting._asdict())
+    if not storage:
+        return assembler.assemble(values)
+    if storage == "diagonal":
+        return assembler.operator(values, "recomputed").diagonal()
+    operator = assembler.operator(values, storage)
+    return operator @ np.sin(np.arange(operator.shape[1]))
+
+
+def _solved(method: str, matrix_free: bool, setting: _Setting) -> object:
+    equation, bcs = samples.poisson_problem(triangle)
+    rtol = 1e-13 if setting.dtype == "float64" else None
+    return solve(
+        equation, _mesh(triangle), bcs=bcs, method=method, matrix_free=matrix_free, rtol=rtol, **setting._asdict()
     )
 
 
-def _functions(element: Any) -> tuple[Any, Any, Any]:
-    return m.TrialFunction(element), m.TestFunction(element), m.Coefficient(element)
-
-
-def _forms() -> Iterator[tuple[str, Any]]:
-    inner, grad, dx, tetrahedron = m.inner, m.grad, m.dx, m.tetrahedron
-    for cell, degree in ((m.triangle, 1), (tetrahedron, 3), (m.quadrilateral, 2), (m.hexahedron, 3)):
-        u, v, w = _functions(m.FiniteElement("Lagrange", cell, degree))
-        yield f"Poisson on {cell}", (1 + w) * inner(grad(u), grad(v)) * dx(degree=2 * degree)
-    u, v, w = _functions(m.VectorElement("Lagrange", tetrahedron, 2))
-    F = m.Identity(3) + grad(w)
-    residual = m.derivative((inner(F, F) + m.ln(m.det(F)) ** 2) * dx(degree=4), w, v)
-    yield from (("hyperelastic residual", residual), ("hyperelastic Jacobian", m.derivative(residual, w, u)))
-    u, v, w = _functions(m.FiniteElement("N1curl", tetrahedron, 2))
-    yield "Maxwell", (inner(m.curl(u), m.curl(v)) + inner(u, v)) * dx
-    u, v, w = _functions(m.FiniteElement("RTCF", m.quadrilateral, 2) * m.FiniteElement("DG", m.quadrilateral, 1))
-    yield "mixed Poisson", (inner(m.split(u)[0], m.split(v)[0]) + m.div(m.split(u)[0]) * v[2]) * dx
-    u, v, w = _functions(m.FiniteElement("DG", m.triangle, 2))
-    yield "facets", m.dot(m.avg(grad(u)), m.jump(v, m.triangle.n)) / m.triangle.facet_area * m.dS + w * u * v * m.ds
-    yield (
-        "functions",
-        (m.conditional(m.gt(w, 0.1), m.sqrt(w), m.erf(w)) + m.bessel_J(1, 40 * w) + m.atan2(w, 2)) * dx(degree=3),
-    )
-
-
-def _tests(device: Device) -> Iterator[tuple[str, str, Test]]:
-    for name, form in _forms():
-        mesh, random = _mesh(form.cell()), np.random.default_rng(0)
-        values = {
-            w: 0.1 + 0.005 * random.standard_normal(runtime.Function(w.ufl_element(), mesh, device="numpy").space.size)
-            for w in form.coefficients()
-        }
-
-        def test(storage: str = "", form: Any = form, mesh: Any = mesh, values: Any = values, **options: Any) -> Test:
-            def result(device: Any) -> Any:
-                assembler = runtime.Assembler(form, mesh, device=device, **({} if device == "numpy" else options))
-                if not storage:
-                    return assembler.assemble(values)
-                operator = assembler.operator(values, "recomputed" if storage == "diagonal" else storage)
-                return operator.diagonal() if storage == "diagonal" else operator @ np.sin(np.arange(operator.shape[1]))
-
-            return result
-
-        yield name, "float64", test()
+def _tests(setting: _Setting) -> Iterator[_Test]:
+    schedules = ["threads", "teams8+atomics"]
+    if not setting.device.is_gpu:
+        schedules.append("lanes+atomics")
+    for name, form in samples.forms():
+        tensor = functools.partial(_assembled, form, "")
+        yield _Test(name, tensor, setting)
         if name in ("Poisson on tetrahedron", "Poisson on hexahedron"):
             for storage in ("recomputed", "quadrature", "matrices", "diagonal"):
-                yield f"{name}, operator: {storage}", "float64", test(storage)
+                yield _Test(f"{name}, operator: {storage}", functools.partial(_assembled, form, storage), setting)
         if name in ("Poisson on triangle", "Maxwell"):
-            yield f"{name}, float32", "float32", test(dtype="float32")
-            for schedule in ("threads", "teams8+atomics", *["lanes+atomics"] * (not device.is_gpu)):
-                yield f"{name}, {schedule}", "float64", test(schedule=schedule)
-    (u, v, _), mesh = _functions(m.FiniteElement("Lagrange", m.triangle, 2)), _mesh(m.triangle)
-    equation, bc = m.inner(m.grad(u), m.grad(v)) * m.dx == v * m.dx, runtime.DirichletBC(u.ufl_element(), 1.0)
-    yield (
-        "conjugate gradients",
-        "float64",
-        lambda device: runtime.solve(equation, mesh, bcs=[bc], device=device, method="cg", rtol=1e-13),
-    )
+            yield _Test(f"{name}, float32", tensor, setting._replace(dtype="float32"))
+            for schedule in schedules:
+                yield _Test(f"{name}, {schedule}", tensor, setting._replace(schedule=schedule))
+    yield _Test("conjugate gradients", functools.partial(_solved, "cg", True), setting)
+    yield _Test("GMRES with a matrix", functools.partial(_solved, "gmres", False), setting)
 
 
-def run(options: argparse.Namespace) -> int:
-    device, failed, count = get_device(options.device), 0, 0
+def _heading(setting: _Setting) -> Iterator[str]:
     versions = []
     for package in _PACKAGES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions.append(f"{package} {importlib.metadata.version(package)}")
-    print(
-        f"- mcfc {m.__version__}, Python {platform.python_version()}, {platform.platform()}\n"
-        f"- {', '.join(versions)}\n- device: {device!r}\n"
-    )
-    if device.kind == "numpy":
-        print("This device is the reference itself, so the report shows only that it runs.\n")
-    print("| Test | Error | Seconds | Result |\n| --- | --- | --- | --- |")
-    for name, dtype, test in _tests(device):
-        if options.patterns and not any(pattern in name for pattern in options.patterns):
-            continue
-        start, error = time.perf_counter(), math.inf
-        try:
-            error = relative_error(to_host(test(device)), to_host(test("numpy")))
-            verdict = "ok" if error <= TOLERANCES[dtype] else "FAILED"
-        except Exception as failure:  # whatever a driver raises belongs in the report
-            verdict = f"FAILED: {type(failure).__name__}: {' '.join(str(failure).split())[:300]}"
-        failed, count = failed + (verdict != "ok"), count + 1
-        print(f"| {name} | {error:.0e} | {time.perf_counter() - start:.1f} | {verdict} |", flush=True)
-    print(f"\n{count - failed} passed, {failed} failed")
-    return int(failed > 0 or not count)
+    yield f"- mcfc {mcfc.__version__}, Python {platform.python_version()}, {platform.platform()}"
+    yield f"- {', '.join(versions)}"
+    yield f"- device: {setting.device!r}"
+    if setting.schedule:
+        yield f"- schedule: {setting.schedule}"
+    if setting.dtype != "float64":
+        yield f"- The device has no float64, so all tests are in {setting.dtype}."
+    if setting.device is HOST:
+        yield "\nThis device is the reference itself, so the report shows only that it runs."
+    yield "\n| Test | Error | Seconds | Result |\n| --- | --- | --- | --- |"
+
+
+def _outcome(test: _Test) -> tuple[float, str]:
+    """Return a test's error, and the verdict."""
+    setting = _Setting(HOST) if test.setting.device is HOST else test.setting
+    try:
+        error = relative_error(to_host(test.compute(setting)), to_host(test.compute(_Setting(HOST))))
+    except Exception as failure:  # whatever a driver raises belongs in the report
+        return math.inf, f"FAILED: {type(failure).__name__}: {' '.join(str(failure).split())[:300]}"
+    return error, "ok" if error <= TOLERANCES[setting.dtype] else "FAILED"
+
+
+def run(options: argparse.Namespace) -> int:
+    began = time.perf_counter()
+    # The best device of all is the one to report on, whether or not it has float64.
+    device = get_device(options.device, dtype="float32")
+    if options.benchmark and device is HOST:
+        raise InputError("--benchmark times schedules, and the NumPy reference has none; choose another --device")
+    setting = _Setting(device, "float64" if device.supports("float64") else "float32", options.schedule)
+    report: list[str] = []
+
+    def say(line: str) -> None:
+        print(line, flush=True)
+        report.append(line)
+
+    for line in _heading(setting):
+        say(line)
+    verdicts = []
+    for test in _tests(setting):
+        if any(pattern in test.name for pattern in options.patterns or [""]):
+            start = time.perf_counter()
+            error, verdict = _outcome(test)
+            verdicts.append(verdict)
+            say(f"| {test.name} | {error:.0e} | {time.perf_counter() - start:.1f} | {verdict} |")
+    passed = verdicts.count("ok")
+    failed = len(verdicts) - passed
+    say(f"\n{passed} passed, {failed} failed")
+    output = options.output
+    if options.benchmark:
+        output = output or Path("mcfc-report.md")
+        benchmark = Benchmark(device, setting.dtype, max(_SECONDS / 2, _SECONDS - (time.perf_counter() - began)))
+        for line in benchmark.lines():
+            say(line)
+        failed += benchmark.failures
+    if output:
+        write_file(output, "\n".join(report) + "\n")
+        print(f"\nwrote {output}")
+    return int(failed > 0 or not verdicts)

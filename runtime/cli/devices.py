@@ -12,9 +12,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    for name in devices():
-        print(f"{name:10} {get_device(name).description}")
+    # Unless float32 is asked for, a device without float64 is not the default.
+    for device in sorted(map(get_device, devices()), key=lambda device: not device.supports("float64")):
+        remark = "" if device.supports("float64") else "; lacks float64"
+        print(f"{device.name:10} {device.description}{remark}")
     for kind in KINDS:
-        if not probe(kind)[0]:
-            print(f"(no {kind}: {probe(kind)[1]})")
+        found = probe(kind)
+        if found.absence:
+            print(f"(no {kind}: {found.absence})")
+        for device in found.listed:
+            if device.lack:
+                print(f"({device!r} cannot work: {device.lack})")
     return 0

@@ -15,6 +15,7 @@ from mcfc.runtime.meshes.lattices import box_arrays, lattice_indices, pattern
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
 from mcfc.runtime.meshes.tagging import Entity
 from mcfc.runtime.meshes.tags import integers
+from mcfc.runtime.parallel import messages
 from mcfc.runtime.parallel.partition import RankPartition, needed_cells
 from mcfc.runtime.spaces.numbering import numbering_of
 
@@ -90,7 +91,7 @@ def _piece(mesh: Mesh, owners: np.ndarray, rank: int) -> _Piece:
 def distribute(mesh: Mesh | None, comm: Any, *, owners: Any = None) -> Mesh:
     """Return this rank's part of the mesh that rank 0 gives. `owners` there may set the rank of each cell."""
     _require_comm(comm)
-    pieces: Any = None
+    pieces: list[_Piece | MCFCError] = []
     if comm.rank == 0:
         try:
             mesh = require_mesh(mesh)
@@ -102,7 +103,7 @@ def distribute(mesh: Mesh | None, comm: Any, *, owners: Any = None) -> Mesh:
             pieces = [_piece(mesh, owners, rank) for rank in range(comm.size)]
         except MCFCError as error:
             pieces = [error] * comm.size
-    piece = comm.scatter(pieces)
+    piece = messages.scatter(comm, pieces)
     if isinstance(piece, MCFCError):
         raise piece
     return piece.mesh(comm)

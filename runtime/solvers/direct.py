@@ -11,6 +11,7 @@ import scipy.sparse
 
 from mcfc.runtime.arrays import to_host
 from mcfc.runtime.backends.device import Array
+from mcfc.runtime.parallel import messages
 from mcfc.runtime.solvers.system import System
 
 #: What is added to the diagonal of a singular matrix, whose largest entries are 1.
@@ -128,7 +129,7 @@ class Direct:
         order = np.argsort(-np.repeat(field_sizes, copies), kind="stable")
 
         own = _Part(to_host(system.matrix), system.constraints.free(), components)
-        parts = [own] if self.comm is None else self.comm.gather(own)
+        parts = messages.gather(self.comm, own)
         singular = False
         if parts:
             self.ends = np.cumsum([len(part.free) for part in parts])
@@ -140,9 +141,9 @@ class Direct:
 
     def __call__(self, r: Array, z: Array) -> None:
         own = self.device.to_host(r)
-        parts = [own] if self.comm is None else self.comm.gather(own)
+        parts = messages.gather(self.comm, own)
         if parts:
             whole = np.zeros(len(self.free))
             whole[self.free] = self.solve(np.concatenate(parts)[self.free])
             parts = np.split(whole, self.ends[:-1])
-        self.device.upload(z, parts[0] if self.comm is None else self.comm.scatter(parts))
+        self.device.upload(z, messages.scatter(self.comm, parts))

@@ -1,4 +1,4 @@
-"""Conjugate gradients and GMRES. Vectors stay on the device, and only sums come back.
+"""Conjugate gradients and GMRES. Vectors and scalars stay on the device, and only what tells the progress comes back.
 
 Each method solves A e = r from e = 0, overwrites r, and yields after each iteration by how much the weighted norm
 ‖w r‖ has fallen. It returns when that is down to `reduction`, or when it needs a new start from the true residual.
@@ -6,6 +6,7 @@ Each method solves A e = r from e = 0, overwrites r, and yields after each itera
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,10 +14,39 @@ from typing import NamedTuple
 import numpy as np
 
 from mcfc.runtime.backends.device import Array
+from mcfc.runtime.backends.host import HOST
+from mcfc.runtime.backends.krylov_steps import Iteration, Record, State
 from mcfc.runtime.solvers.system import Breakdown, System
 
 #: The vectors that GMRES keeps. More cost more memory and orthogonalisation than they save in iterations.
 _RESTART = 60
+#: The steps that CG starts before it waits for their records. Those after the last that counts are wasted.
+_STRIDE = 8
+
+
+def _cg_records(system: System, cg: Iteration) -> Iterator[Record]:
+    """Take steps for as long as their records are asked for."""
+    steps = system.steps
+    curvatures = steps.new_sums()
+    squares = steps.new_sums()
+    energies = None if system.preconditioner is None else steps.new_sums()
+    # Where a step waits for the host anyway, none needs to be wasted.
+    waits = system.is_distributed or system.preconditioner is not None or system.device is HOST
+    after = 0
+    while True:
+        taken = []
+        for _ in range(1 if waits else _STRIDE):
+            before = after
+            after = (before + 1) % (_STRIDE + 1)
+            taken.append(after)
+            system.matrix.apply_to_free(cg.p, cg.q)
+            steps.dot(curvatures, cg.p, cg.q)
+            steps.cg_update(squares, cg, system.over_ranks(curvatures), before)
+            if energies is not None:
+                steps.dot(energies, cg.r, system.precondition(cg.r, cg.q))
+                system.over_ranks(energies)
+            steps.cg_direction(cg, system.over_ranks(squares), energies, before, after)
+        yield from map(Record._make, steps.read(cg.records).reshape(_STRIDE + 1, -1)[taken].tolist())
 
 
 def cg(system: System, e: Array, r: Array, weights: Array, reduction: float) -> Iterator[float]:
@@ -36,22 +66,16 @@ def cg(system: System, e: Array, r: Array, weights: Array, reduction: float) -> 
     energy = system.dot(r, system.precondition(r, p))
     # Where some rows hold nearly all of the energy, it can be spent before the weighted norm has fallen.
     spent = abs(energy) * system.precision.eps**3
-    while True:
-        curvature = system.dot(p, system.apply(p, q))
-        if not curvature * energy > 0:
+    device.fill(q, 0)
+    d = system.constraints.fill(system.scaling, 0)
+    records = device.empty(len(Record._fields) * (_STRIDE + 1), system.dtype)
+    for n, value in enumerate(Record(1, energy, State.RUNNING)):
+        device.scramble(records, range(n, records.size, len(Record._fields)), value, 0, 0)
+    for record in _cg_records(system, Iteration(e, r, p, q, d, w, records, reduction**2, spent)):
+        if record.state == State.BROKEN:
             raise Breakdown("the matrix is not definite")
-        sums = device.cg_update(e, r, energy / curvature, p, q, system.scaling, w)
-        square, next_energy = system.sum(np.array(sums))
-        yield math.sqrt(square)
-        if math.sqrt(square) <= reduction:
-            break
-        if system.preconditioner is None:
-            device.multiply(p, system.scaling, r, next_energy / energy)
-        else:
-            next_energy = system.dot(r, system.precondition(r, q))
-            device.combine(p, 1, q, next_energy / energy)
-        energy = next_energy
-        if abs(energy) <= spent:
+        yield math.sqrt(record.square)
+        if record.state == State.DONE:
             break
     device.combine(e, unit, e, 0)
 
@@ -67,13 +91,31 @@ class _Rotation(NamedTuple):
         vector[n] = upper
 
 
+class _Arnoldi:
+    """Modified Gram-Schmidt in a weighted product. Each pass over a vector also starts the next product."""
+
+    def __init__(self, system: System, weights: Array) -> None:
+        self.system = system
+        self.weights = weights
+        self.sums = system.steps.new_sums(), system.steps.new_sums()
+        self.column = system.device.empty(_RESTART + 1, system.dtype)
+
+    def orthonormalise(self, new: Array, basis: list[Array]) -> np.ndarray:
+        """Return the parts that were taken from a vector, and the length that it was left with."""
+        system = self.system
+        steps = system.steps
+        steps.dot(self.sums[0], new, basis[0], self.weights)
+        for row, (old, following) in enumerate(itertools.pairwise([*basis, new])):
+            products = system.over_ranks(self.sums[row % 2])
+            steps.orthogonalise(self.sums[1 - row % 2], new, old, following, self.weights, products, self.column, row)
+        steps.normalise(new, system.over_ranks(self.sums[len(basis) % 2]), self.column, len(basis))
+        return steps.read(self.column)[: len(basis) + 1]
+
+
 def gmres(system: System, e: Array, r: Array, weights: Array, reduction: float) -> Iterator[float]:
     """One cycle. It is preconditioned from the right, and orthogonal in the weighted product, so it minimises ‖w r‖."""
     device = system.device
-
-    def dot(x: Array, y: Array) -> float:
-        return system.sum(device.weighted_dot(x, y, weights))
-
+    arnoldi = _Arnoldi(system, weights)
     unit = system.norm(r, weights)
     device.combine(r, 1 / unit, r, 0)
     basis = [r]
@@ -85,11 +127,8 @@ def gmres(system: System, e: Array, r: Array, weights: Array, reduction: float) 
     for k in range(_RESTART):
         new = system.apply(system.precondition(basis[k], system.vector("p")), system.vector(k))
         column = triangle[:, k]
-        for n, old in enumerate(basis):
-            column[n] = dot(old, new)
-            device.combine(new, -column[n], old, 1)
-        length = math.sqrt(dot(new, new))
-        column[k + 1] = length
+        column[: k + 2] = arnoldi.orthonormalise(new, basis)
+        length = column[k + 1]
         for n, rotation in enumerate(rotations):
             rotation.apply(column, n)
         pivot = math.hypot(column[k], length)
@@ -103,7 +142,6 @@ def gmres(system: System, e: Array, r: Array, weights: Array, reduction: float) 
         yield abs(right_side[k + 1])
         if abs(right_side[k + 1]) <= reduction:
             break
-        device.combine(new, 1 / length, new, 0)
         basis.append(new)
     count = len(rotations)
     combination = system.vector("q")

@@ -10,6 +10,7 @@ import numpy as np
 from mcfc.runtime.assembly.conditions.constraints import Constraints
 from mcfc.runtime.assembly.operators.linear import LinearMap
 from mcfc.runtime.backends.device import Array
+from mcfc.runtime.backends.krylov_steps import steps_on
 from mcfc.runtime.solvers.stopping import PRECISIONS
 
 #: Writes the approximate solution for its first argument into its second.
@@ -52,6 +53,7 @@ class System:
         #: If there is none, `scaling` multiplies each entry.
         self.preconditioner: Preconditioner | None = None
         self._vectors: dict[Hashable, Array] = {}
+        self.steps = steps_on(self.device, self.space.size, dtype)
         self.scaling = self.vector("scaling")
         self.inverse_diagonal = self.vector("inverse diagonal")
 
@@ -106,6 +108,18 @@ class System:
 
     def dot(self, x: Array, y: Array) -> float:
         return self.sum(self.device.dot(x, y))
+
+    @property
+    def is_distributed(self) -> bool:
+        return self.space.mesh.comm is not None
+
+    def over_ranks(self, sums: Array) -> Array:
+        """Make the sums that `steps` has started those over all ranks."""
+        if self.is_distributed:
+            pairs = self.steps.read(sums).reshape(-1, 2)
+            totals = self.sum(pairs.sum(axis=0, dtype=float))
+            self.device.upload(sums, np.pad(totals, (0, pairs.size - 2)))
+        return sums
 
     def sizes(self, x: Array) -> np.ndarray:
         """Return the largest magnitude in each component."""

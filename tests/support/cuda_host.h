@@ -1,11 +1,12 @@
 // Runs CUDA source on the host. A block's threads are fibers that take turns between barriers.
+#include <setjmp.h>
 #include <ucontext.h>
 
 #include <cmath>
+#include <cstdlib>
 #include <cstring>
 #include <type_traits>
 #include <utility>
-#include <vector>
 
 using std::isinf;
 using std::isnan;
@@ -17,34 +18,39 @@ using std::isnan;
 #define __launch_bounds__(...)
 
 static struct { unsigned x, y; } threadIdx, blockIdx, gridDim;
-static ucontext_t scheduler, *running;
+// A fiber is started once and then serves all blocks. Jumps, unlike swapcontext, make no system call.
+static jmp_buf scheduler, fibers[1024], *running;
+static unsigned started;
 static void (*body)();
 static bool finished;
 
-static inline void __syncthreads() { swapcontext(running, &scheduler); }
+static inline void __syncthreads() { if (!_setjmp(*running)) _longjmp(scheduler, 1); }
 template <class T> static T atomicAdd(T *target, T value) { return std::exchange(*target, *target + value); }
 static inline float __int_as_float(int bits) { float x; std::memcpy(&x, &bits, 4); return x; }
+
+static void resume(unsigned n)
+{
+  running = &fibers[n];
+  if (_setjmp(scheduler)) return;
+  if (n < started) _longjmp(*running, 1);
+  const size_t stack = 1 << 17;
+  ucontext_t context;
+  getcontext(&context);
+  context.uc_stack = {std::malloc(stack), 0, stack};
+  makecontext(&context, [] { for (;;) { __syncthreads(); body(); finished = true; } }, 0);
+  setcontext(&context);
+}
 
 // Returns false if some threads of a block end while others wait at a barrier.
 static bool run_block(unsigned width, unsigned threads)
 {
-  const size_t stack = 1 << 17;
-  static std::vector<char> stacks;
-  stacks.resize(stack * threads);
-  std::vector<ucontext_t> fibers(threads);
-  for (unsigned n = 0; n < threads; ++n)
-  {
-    getcontext(&fibers[n]);
-    fibers[n].uc_stack = {&stacks[n * stack], 0, stack};
-    fibers[n].uc_link = &scheduler;
-    makecontext(&fibers[n], [] { body(); finished = true; }, 0);
-  }
+  for (; started < threads; ++started) resume(started);
   for (unsigned ended = 0; !ended;)
   {
     for (unsigned n = threads; n--;)  // backwards, so that code which counts on the usual order fails
     {
       threadIdx = {n % width, n / width}, finished = false;
-      swapcontext(&scheduler, running = &fibers[n]);
+      resume(n);
       ended += finished;
     }
     if (ended % threads) return false;

@@ -1,6 +1,7 @@
 """A stand-in for CuPy that builds CUDA source with g++, so that the real CUDA runtime code runs without a GPU.
 
 It is stricter than CuPy: it checks the type of every argument of a kernel, and fills new arrays with garbage.
+As in CUDA, there are several devices and a current one, and choosing a device makes a context on it.
 """
 
 import contextlib
@@ -18,11 +19,57 @@ import numpy as np
 import scipy.sparse
 
 
+class Machine:
+    """The state of the stand-in. A test may put another in the place of `machine`."""
+
+    def __init__(self, devices=2, architecture=90, compiler=(12, 9)):
+        self.devices = devices
+        self.architecture = architecture
+        #: NVRTC's version, or None if it is not installed.
+        self.compiler = compiler
+        self.current = 0
+        self.contexts = set()
+        #: Tells from a kernel's name and block whether its launch fails.
+        self.fails = lambda name, block: False
+        self.free_bytes = 2**33
+        self.launches = []
+        self.blocking_reads = 0
+
+    def choose(self, index):
+        self.current = index
+        self.contexts.add(index)
+        return index
+
+    def properties(self, index):
+        return {
+            "name": b"CUDA on the host",
+            "major": self.architecture // 10,
+            "minor": self.architecture % 10,
+            "totalGlobalMem": 2**33,
+            "warpSize": 32,
+            "sharedMemPerBlock": 48 * 2**10,
+            "sharedMemPerMultiprocessor": 164 * 2**10,
+            "regsPerMultiprocessor": 2**16,
+            "maxThreadsPerMultiProcessor": 2048,
+        }
+
+    def compiler_version(self):
+        if self.compiler is None:
+            raise RuntimeError("CuPy failed to load libnvrtc.so")
+        return self.compiler
+
+    def wait(self):
+        self.blocking_reads += 1
+
+
+machine = Machine()
+
+
 class ndarray:
-    device = SimpleNamespace(id=0)
     __array_ufunc__ = None
 
-    def __init__(self, host):
+    def __init__(self, host, device=None):
+        self.device = SimpleNamespace(id=machine.choose(machine.current) if device is None else device)
         self._host = host
         self.data = SimpleNamespace(ptr=host.ctypes.data)
         for name in ("dtype", "shape", "size", "ndim", "nbytes", "flags"):
@@ -33,21 +80,22 @@ class ndarray:
 
     @property
     def __cuda_array_interface__(self):
-        return self._host.__array_interface__
+        return self._host.__array_interface__ | {"device": self.device.id}  # CUDA can tell that from the address
 
     def __dlpack__(self, **options):
         return self._host.__dlpack__(**options)
 
     def __dlpack_device__(self):
-        return 2, 0
+        return 2, self.device.id
 
     def __getitem__(self, index):
-        return ndarray(self._host[index])
+        return ndarray(self._host[index], self.device.id)
 
     def __len__(self):
         return len(self._host)
 
     def get(self):
+        machine.wait()
         return self._host.copy()
 
     def set(self, values):
@@ -55,24 +103,29 @@ class ndarray:
         self._host[...] = values
 
     def reshape(self, *shape):
-        return ndarray(self._host.reshape(*shape))
+        return ndarray(self._host.reshape(*shape), self.device.id)
 
     def ravel(self):
         return self.reshape(-1)
 
 
 def empty(size, dtype):
+    if size * np.dtype(dtype).itemsize > machine.free_bytes:
+        raise MemoryError("Out of memory allocating an array")
     return ndarray(np.full(size, np.nan if np.dtype(dtype).kind == "f" else 111, dtype))
 
 
 def asarray(array):
-    if hasattr(array, "__cuda_array_interface__"):
-        return ndarray(np.asarray(SimpleNamespace(__array_interface__=array.__cuda_array_interface__, owner=array)))
-    return ndarray(np.array(array))
+    """Like CuPy's, it copies an array from another device to the current one."""
+    if not hasattr(array, "__cuda_array_interface__"):
+        return ndarray(np.array(array))
+    interface = array.__cuda_array_interface__
+    host = np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
+    return ndarray(host if interface["device"] == machine.current else host.copy())
 
 
 def from_dlpack(array):
-    return ndarray(np.from_dlpack(array))
+    return ndarray(np.from_dlpack(array), array.__dlpack_device__()[1])
 
 
 def ascontiguousarray(array, dtype=None):
@@ -80,19 +133,33 @@ def ascontiguousarray(array, dtype=None):
     return array if host is array._host else ndarray(host)
 
 
-class _Device(contextlib.nullcontext):
-    def synchronize(self):
-        pass
+@contextlib.contextmanager
+def _device(index):
+    previous = machine.current
+    machine.choose(index)
+    yield
+    machine.choose(previous)
 
 
 class CompileException(Exception):
     pass
 
 
-_PROPERTIES = {"name": b"CUDA on the host", "major": 9, "minor": 0, "totalGlobalMem": 2**33}
 cuda = SimpleNamespace(
-    Device=_Device,
-    runtime=SimpleNamespace(getDeviceCount=lambda: 1, getDeviceProperties=lambda index: _PROPERTIES),
+    Device=_device,
+    runtime=SimpleNamespace(
+        getDeviceCount=lambda: machine.devices,
+        getDeviceProperties=lambda index: machine.properties(index),
+        getDevice=lambda: machine.current,
+        setDevice=lambda index: machine.choose(index),
+        deviceSynchronize=lambda: machine.wait(),
+        driverGetVersion=lambda: 13000,
+    ),
+    driver=SimpleNamespace(ctxGetCurrent=lambda: int(machine.current in machine.contexts)),
+    nvrtc=SimpleNamespace(
+        getVersion=lambda: machine.compiler_version(),
+        getSupportedArchs=lambda: (75 if machine.compiler >= (13, 0) else 50, 90),
+    ),
     compiler=SimpleNamespace(CompileException=CompileException),
 )
 
@@ -135,9 +202,14 @@ class RawModule:
 
         def launch(grid, block, arguments):
             assert grid[0] > 0 and block[0] * block[1] <= 1024
+            machine.choose(machine.current)
+            if machine.fails(name, block):
+                raise RuntimeError("CUDA_ERROR_LAUNCH_OUT_OF_RESOURCES: too many resources requested for launch")
+            machine.launches.append(name)
             for argument, code in zip(arguments, codes, strict=True):
                 assert _code(argument) == code or (code == 101 and 100 < _code(argument) < 110), "a wrong type"
                 assert code < 100 or argument.flags.c_contiguous
+                assert code < 100 or argument.device.id == machine.current, "an array of another device"
             held = [np.array(a.data.ptr, np.uint64) if isinstance(a, ndarray) else np.array(a) for a in arguments]
             pointers = (ctypes.c_void_p * len(held))(*(a.ctypes.data for a in held))
             assert run(*grid, *block, pointers), "some threads miss a barrier"
@@ -150,6 +222,7 @@ class csr_matrix:
         self.data, self._host = arrays[0], scipy.sparse.csr_array(tuple(array._host for array in arrays), shape)
 
     def __matmul__(self, x):
+        assert self.data.device.id == x.device.id == machine.current, "an array of another device"
         return ndarray(self._host @ x._host)
 
     @property

@@ -1,4 +1,4 @@
-"""Runs the GPU schedules on Oclgrind's device: conformance forms by their keys, and every kind of operator."""
+"""Runs the GPU schedules on Oclgrind's device: conformance forms by their keys, every kind of operator, and solvers."""
 
 import json
 import sys
@@ -9,14 +9,15 @@ sys.path[0] = str(Path(__file__).parents[1])
 import numpy as np  # noqa: E402
 from conformance.check import check  # noqa: E402
 
-from mcfc import FiniteElement, dx, grad, hexahedron, inner, runtime  # noqa: E402
+from mcfc import FiniteElement, dx, grad, hexahedron, inner, runtime, triangle  # noqa: E402
 from mcfc.runtime.backends.selection import get_device  # noqa: E402
 from support import CONFORMANCE, assert_close, bent, box, functions, random_values, reference  # noqa: E402
 
 (device,) = [name for name in runtime.devices() if "Oclgrind" in get_device(name).description]
 for key, expected in json.loads((CONFORMANCE / "expected.json").read_text()).items():
     if any(pattern in key for pattern in sys.argv[1:]):
-        assert check(CONFORMANCE, key, expected, device) is None, key
+        for schedule in ("teams", "teams4", "threads32+atomics"):
+            assert check(CONFORMANCE, key, expected, device, schedule) is None, key
 
 mesh, (u, v, w) = bent(box(hexahedron, 2)), functions(FiniteElement("Q", hexahedron, 2))
 form = w * inner(grad(u), grad(v)) * dx(degree=4)
@@ -27,3 +28,9 @@ for schedule, storage in (("teams", "recomputed"), ("teams+atomics", "quadrature
     assert_close(
         runtime.Assembler(form, mesh, device=device, schedule=schedule).operator(values, storage) @ x, matrix @ x
     )
+
+mesh, (u, v, _) = box(triangle, 3), functions(FiniteElement("P", triangle, 2))
+equation = (inner(grad(u), grad(v)) + 500 * u * v) * dx == 500 * v * dx
+for method in ("cg", "gmres"):
+    solution = runtime.solve(equation, mesh, device=device, method=method, matrix_free=False, rtol=1e-4)
+    assert_close(solution, np.ones(49), 1e-2)

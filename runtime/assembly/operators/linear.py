@@ -8,6 +8,7 @@ import numpy as np
 
 from mcfc.errors import DeviceError, InputError, UnsupportedError
 from mcfc.runtime.arrays import device_vector, require_output
+from mcfc.runtime.backends.cuda import CudaDevice
 from mcfc.runtime.backends.device import Array, Device
 from mcfc.runtime.spaces.function import Function, check_function
 from mcfc.runtime.spaces.space import Space
@@ -19,7 +20,10 @@ class LinearMap:
     __array_ufunc__ = None
 
     def __init__(self, test: Space, trial: Space, device: Device, dtype: str) -> None:
-        self.test, self.trial, self.device, self.dtype = test, trial, device, np.dtype(dtype)
+        self.test = test
+        self.trial = trial
+        self.device = device
+        self.dtype = np.dtype(dtype)
         self.shape = test.size, trial.size
 
     def __repr__(self) -> str:
@@ -28,13 +32,18 @@ class LinearMap:
     def _apply(self, x: Array, y: Array) -> None:
         raise NotImplementedError
 
-    def diagonal(self) -> Any:
+    def apply_to_free(self, x: Array, y: Array) -> None:
+        """Write the product into a y of zeros, for an x that is zero at the fixed dofs. Their rows may get anything."""
+        self._apply(x, y)
+
+    def diagonal(self) -> Array:
         """Return the diagonal, on the device."""
         raise NotImplementedError
 
     def apply(self, x: Any, out: Any = None) -> Any:
         """Return the product with a vector or a Function, on the device."""
-        device, dtype = self.device, self.dtype.name
+        device = self.device
+        dtype = self.dtype.name
         if isinstance(x, Function):
             check_function("the operand", x, self.trial, device)
         x = device_vector("the operand", x.dofs if isinstance(x, Function) else x, device, dtype, self.shape[1])
@@ -76,10 +85,11 @@ class LinearMap:
     def rmatvec(self, x: Any) -> np.ndarray:
         return self.device.to_host(self._transposed_product(np.ravel(x)))
 
-    def _require_cuda(self, what: str) -> None:
+    def _require_cuda(self, what: str) -> CudaDevice:
         self._require_whole(what)
-        if self.device.kind != "cuda":
+        if not isinstance(self.device, CudaDevice):
             raise DeviceError(f"{what} needs data on a CUDA device, not on {self.device}")
+        return self.device
 
     def as_cupy_operator(self) -> Any:
         """Return a CuPy LinearOperator, which makes no copies."""

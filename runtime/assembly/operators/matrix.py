@@ -10,6 +10,7 @@ import scipy.sparse
 
 from mcfc.runtime.assembly.indexing.sparsity import Pattern
 from mcfc.runtime.assembly.operators.linear import LinearMap
+from mcfc.runtime.backends.cuda import CudaDevice
 from mcfc.runtime.backends.device import Array
 from mcfc.runtime.spaces.ghosts import Ghosts, global_dofs
 from mcfc.runtime.spaces.space import Space
@@ -20,9 +21,11 @@ class Matrix(LinearMap):
 
     def __init__(self, test: Space, trial: Space, pattern: Pattern, dtype: str) -> None:
         super().__init__(test, trial, pattern.device, dtype)
-        self.pattern, self.indices, self.indptr = pattern, pattern.indices, pattern.indptr
+        self.pattern = pattern
+        self.indices = pattern.indices
+        self.indptr = pattern.indptr
         self.data = self.device.empty(pattern.size, dtype)
-        self._diagonal: list[Any] = []
+        self._diagonal: list[Array] = []
 
     @property
     def nnz(self) -> int:
@@ -32,27 +35,28 @@ class Matrix(LinearMap):
         self.pattern.product(y, self.data, x)
 
     def _transposed_product(self, x: Any) -> Any:
-        if self.device.kind == "cuda":
-            return self.to_cupy().T @ self.device.cupy.asarray(x)  # type: ignore[attr-defined]
+        if isinstance(self.device, CudaDevice):
+            with self.device.current():
+                return self.to_cupy().T @ self.device.cupy.asarray(x)
         return self.device.to_device(self.to_scipy().T @ x, self.dtype)
 
-    def diagonal(self) -> Any:
+    def diagonal(self) -> Array:
         self._require_square()
         self._diagonal = self._diagonal or [self.device.share(part) for part in self.pattern.diagonal]
         result = self.device.zeros(self.pattern.shape[0], self.dtype)
         self.device.move(result, self._diagonal[0], self.data, self._diagonal[1])
         return result
 
-    def _local(self, data: np.ndarray) -> Any:
+    def _local(self, data: np.ndarray) -> scipy.sparse.csr_array:
         # SciPy changes the structure in place, so it gets its own.
         arrays = data, self.pattern.columns().copy(), self.pattern.row_starts.copy()
         return scipy.sparse.csr_array(arrays, self.pattern.shape)
 
-    def to_host(self) -> Any:
+    def to_host(self) -> scipy.sparse.csr_array:
         """Return a copy as a SciPy CSR array."""
         return self._local(self.device.to_host(self.data))
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> scipy.sparse.csr_array:
         """Return a SciPy CSR array, which shares its values with a matrix on the NumPy device."""
         return self._local(self.data) if self.device.kind == "numpy" else self.to_host()
 
@@ -61,10 +65,11 @@ class Matrix(LinearMap):
 
     def to_cupy(self) -> Any:
         """Return a CuPy CSR matrix that shares this one's arrays."""
-        self._require_cuda("a CuPy matrix")
+        device = self._require_cuda("a CuPy matrix")
         from cupyx.scipy.sparse import csr_matrix
 
-        return csr_matrix((self.data, self.indices, self.indptr), self.shape, copy=False)
+        with device.current():
+            return csr_matrix((self.data, self.indices, self.indptr), self.shape, copy=False)
 
     def to_petsc(self) -> Any:
         """Return a copy as a petsc4py matrix, on the mesh's communicator."""
@@ -77,11 +82,11 @@ class DistributedMatrix(Matrix):
     """A rank's rows of a matrix. Its arrays also hold the rows of its ghosts, which are incomplete and never used."""
 
     @functools.cached_property
-    def _ghosts(self) -> list[Any]:
+    def _ghosts(self) -> list[Ghosts]:
         return [Ghosts(space, self.device, self.dtype.name) for space in (self.test, self.trial)]
 
     @functools.cached_property
-    def _late_rows(self) -> Any:
+    def _late_rows(self) -> Array:
         """The rows that have a ghost among their columns."""
         ghost = np.ones(self.pattern.shape[1], bool)
         ghost[self.trial.owned_dofs()] = False
@@ -94,7 +99,7 @@ class DistributedMatrix(Matrix):
         self.device.product(rows.buffer, self.indptr, self.indices, self.data, columns.buffer, self._late_rows)
         rows.owned(rows.buffer, y)
 
-    def diagonal(self) -> Any:
+    def diagonal(self) -> Array:
         return self._ghosts[0].owned(super().diagonal())
 
     @property
@@ -102,7 +107,7 @@ class DistributedMatrix(Matrix):
         """The global numbers of this rank's rows."""
         return self.test.global_range()
 
-    def to_host(self) -> Any:
+    def to_host(self) -> scipy.sparse.csr_array:
         """Return this rank's rows with global column numbers, which have 64 bits if they must."""
         own = super().to_host()[self.test.owned_dofs()]
         numbers = global_dofs(self.trial)

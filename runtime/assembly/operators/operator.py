@@ -66,6 +66,17 @@ class Operator(LinearMap):
     def _column_ghosts(self) -> Ghosts:
         return Ghosts(self.trial, self.device, self.dtype.name)
 
+    def _add_product(self, x: Array, y: Array) -> None:
+        self._inputs.operand = x
+        self._task.run(y, self._inputs)
+        self._inputs.operand = None
+
+    def apply_to_free(self, x: Array, y: Array) -> None:
+        if self._is_distributed:
+            self._apply(x, y)
+        else:
+            self._add_product(x, y)
+
     def _apply(self, x: Array, y: Array) -> None:
         inputs = self._inputs
         operand = x
@@ -78,9 +89,7 @@ class Operator(LinearMap):
             output = self._row_ghosts.buffer
             inputs.pending.append(self._column_ghosts)
         self.device.fill(output, 0)
-        inputs.operand = operand
-        self._task.run(output, inputs)
-        inputs.operand = None
+        self._add_product(operand, output)
         if self._is_distributed:
             self._row_ghosts.owned(output, y)
         if self._rows is self._columns:

@@ -54,8 +54,8 @@ def test_vector_operations_match_numpy(compiled):
         device.drop_small(w, x, 0.1)
         device.replace_zeros(w, r)
         device.scramble(w, range(5, 999, 3), 1, 0.5, 7)
-        sums = [device.total(x), device.dot(p, q), device.weighted_dot(x, q, w), device.largest(w, range(1, 9999, 2))]
-        sums += [*device.sign_counts(x), *device.cg_update(x, r, 0.5, p, q, d, w)]
+        sums = [device.total(x), device.dot(p, q), device.largest(w, range(1, 9999, 2))]
+        sums += device.sign_counts(x)
         return [*sums, *map(device.to_host, (x, r, w))]
 
     for found, expected in zip(results(get_device(compiled)), results(get_device("numpy")), strict=True):
@@ -137,11 +137,23 @@ def test_the_default_device_has_the_precision_that_is_needed(monkeypatch):
     from mcfc.runtime.backends import selection
 
     cpu = get_device("opencl")
-    gpu = SimpleNamespace(kind="opencl", is_gpu=True, threads=1, supports=lambda dtype: dtype == "float32")
+    gpu = SimpleNamespace(kind="opencl", is_gpu=True, threads=1, lack="", supports=lambda dtype: dtype == "float32")
     present = {"cuda": [], "opencl": [gpu, cpu], "numpy": [get_device("numpy")]}
-    monkeypatch.setattr(selection, "probe", lambda kind: (present[kind], ""))
+    monkeypatch.setattr(selection, "probe", lambda kind: selection.Found(present[kind]))
     monkeypatch.delenv("MCFC_DEVICE")
     assert [get_device(), get_device("opencl"), get_device(dtype="float32")] == [cpu, cpu, gpu]
     present["opencl"] = [gpu]
     with pytest.warns(MCFCWarning, match="no other device has float64"):
         assert get_device().kind == "numpy"
+
+
+@pytest.mark.parametrize("longest", [3, 40, 700, 9000])
+def test_sparse_products_take_rows_of_any_length(compiled, longest):
+    random = np.random.default_rng(0)
+    starts = np.append(0, np.cumsum(random.integers(0, longest, 20_000 // longest + 300))).astype(np.int32)
+    columns = random.integers(0, 50, starts[-1], np.int32)
+    values, x = random.standard_normal(starts[-1]), random.standard_normal(50)
+    device = get_device(compiled)
+    y = device.empty(len(starts) - 1, "float64")
+    device.product(y, *map(device.to_device, (starts, columns, values, x)))
+    assert_close(y, scipy.sparse.csr_array((values, columns, starts), (y.size, 50)) @ x)
