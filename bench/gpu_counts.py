@@ -6,6 +6,7 @@ For gfx90a it needs clang, and AMD's device libraries in the folder ROCM_DEVICE_
 from __future__ import annotations
 
 import argparse
+import collections
 import functools
 import json
 import statistics
@@ -34,7 +35,7 @@ _CONFORMANCE = HERE.parent / "tests" / "conformance"
 #: Enough cells for the traced blocks to be full, and to lie inside the mesh.
 _CELLS = {"tetrahedron": 3000, "hexahedron": 1500}
 #: What is read or written once, in order: stored data, maps, and the entries of a matrix.
-_STREAMED_ROLES = (Role.STASH, Role.STASH_OUT, Role.NODES, Role.SIGNS, Role.QUANTITY, Role.OFFSETS, Role.OUTPUT)
+_STREAMED_ROLES = (Role.STASH, Role.STASH_OUT, Role.NODES, Role.SIGNS, Role.QUANTITY, Role.OFFSETS)
 _STREAMED = {"collect_in_blocks": ("targets", "sources"), "product_in_blocks": ("columns", "values")}
 _GFX90A = Processor(warp=64, block_memory=2**15, shared_memory=2**16)
 #: The targets: resident threads on sm_80 for each kernel and in the median, and sectors over those needed.
@@ -52,6 +53,7 @@ class Row(NamedTuple):
     threads: list[int]
     waves: residency.Waves | None = None
     sectors: float | None = None
+    tensor_sectors: float | None = None
     conflicts: float | None = None
     active: float | None = None
 
@@ -84,10 +86,17 @@ def _with_traffic(row: Row, kernels: list[Kernel], traced: list[Traced]) -> Row:
         streamed[kernel.name] = tuple(given.name for given in kernel.inputs if given.role in _STREAMED_ROLES)
     if "product_in_blocks" in [launch.name for launch in traced]:  # then the second pass wrote a matrix
         streamed["collect_in_blocks"] += ("y",)
-    sectors = max(own.sectors for name, counts in traced for x, own in counts.items() if x in streamed.get(name, ()))
+    arrays: dict[tuple[str, str], Counts] = collections.defaultdict(Counts)
+    for name, counts in traced:
+        for array, own in counts.items():
+            arrays[name, array] = arrays[name, array].plus(own)
     totals = [functools.reduce(Counts.plus, counts.values()) for name, counts in traced if name not in _STREAMED]
-    conflicts = max(total.conflicts for total in totals)
-    return row._replace(sectors=sectors, conflicts=conflicts, active=min(total.active for total in totals))
+    return row._replace(
+        sectors=max(own.sectors for (name, array), own in arrays.items() if array in streamed.get(name, ())),
+        tensor_sectors=max(arrays[kernel.name, "output"].sectors for kernel in kernels),
+        conflicts=max(total.conflicts for total in totals),
+        active=min(total.active for total in totals),
+    )
 
 
 def _benchmark_row(case: Case, job: str) -> Row:
@@ -132,7 +141,7 @@ def _line(row: Row) -> str:
     columns = [row.name, row.schedules, row.registers, row.shared, row.spills, threads]
     columns += [row.waves.resident, row.waves.scratch] if row.waves else ["", ""]
     if row.sectors is not None:
-        columns += [f"{row.sectors:.2f}", f"{row.conflicts:.2f}", f"{row.active:.0%}"]
+        columns += [f"{row.sectors:.2f}", f"{row.tensor_sectors:.2f}", f"{row.conflicts:.2f}", f"{row.active:.0%}"]
     return "| " + " | ".join(map(str, columns)) + " |"
 
 
@@ -151,7 +160,7 @@ def main() -> int:
         return any(pattern in name for pattern in options.patterns or [""])
 
     names = "Kernels, Cells × team, Registers, Shared bytes, Spilled bytes, Threads sm_80 / sm_90, Waves, Scratch"
-    print(f"| {names}, Sectors, Bank passes, Active lanes |".replace(", ", " | ") + "\n" + "| --- " * 11 + "|")
+    print(f"| {names}, Streamed, Tensors, Banks, Active lanes |".replace(", ", " | ") + "\n" + "| --- " * 12 + "|")
     rows = []
     with ProcessPoolExecutor(CORES) as pool:
         if options.conformance:

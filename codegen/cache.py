@@ -72,7 +72,8 @@ def load(kind: str, key: str) -> Any:
 
 
 def store(kind: str, key: str, value: Any) -> None:
-    path, payload = _path(kind, key), pickle.dumps(value)
+    path = _path(kind, key)
+    payload = pickle.dumps(value)
     try:
         write_file(path, _checksum(path, payload) + payload)
     except FileError as error:

@@ -12,7 +12,7 @@ import numpy as np
 from mcfc.codegen.description import header
 from mcfc.codegen.scheduling import choice, gpu
 from mcfc.codegen.scheduling.lanes import lanes_kernel
-from mcfc.codegen.scheduling.occupancy import plan_teams
+from mcfc.codegen.scheduling.occupancy import FEWEST_THREADS, plan_teams
 from mcfc.codegen.scheduling.plain import Lowered, plain_kernel
 from mcfc.codegen.scheduling.storage import plan_storage
 from mcfc.codegen.scheduling.tables import with_tables_placed
@@ -43,27 +43,31 @@ class Generated(NamedTuple):
     unit: lp.TranslationUnit
 
 
-def _plain(request: Request, program: Program, schedule: Schedule, cells: int) -> Lowered:
+def _plain(request: Request, program: Program, schedule: Schedule, cells: int, blocks: int = 0) -> Lowered:
     storage = plan_storage(program, _THREAD_BYTES // request.itemsize)
-    return plain_kernel(request, program, schedule.strategy, cells, storage, Target(request.target, request.dtype))
+    target = Target(request.target, request.dtype, blocks=blocks)
+    return plain_kernel(request, program, schedule.strategy, cells, storage, target)
 
 
 def _scheduled(request: Request, program: Program, schedule: Schedule) -> Scheduled:
     cells = request.cells or schedule.width
     if schedule.mapping == Mapping.LANES:
-        target = Target(request.target, request.dtype, cells)
+        target = Target(request.target, request.dtype, lanes=cells)
         return Scheduled(lanes_kernel(request, program, schedule.strategy, cells, target), schedule, cells, (1, 1))
     if schedule.mapping == Mapping.TEAMS:
         plan = plan_teams(request, program, schedule.width)
-        target = Target(request.target, request.dtype)
+        target = Target(request.target, request.dtype, blocks=plan.blocks)
         kernel, inputs = plain_kernel(request, program, schedule.strategy, plan.cells, plan.storage, target)
         lowered = Lowered(gpu.teams(kernel, plan), inputs)
         return Scheduled(lowered, schedule.replace(width=plan.team), plan.cells, (plan.cells, plan.team))
-    kernel, inputs = _plain(request, program, schedule, cells)
     if schedule.mapping == Mapping.THREADS:
+        # A thread has all of a cell's arrays, so it is allowed as many registers as it can have.
+        kernel, inputs = _plain(
+            request, program, schedule, cells, blocks=FEWEST_THREADS // max(cells, request.processor.warp)
+        )
         lowered = Lowered(gpu.threads(kernel, unroll=schedule.body == Body.UNROLLED), inputs)
         return Scheduled(lowered, schedule, cells, (cells, 1))
-    return Scheduled(Lowered(kernel, inputs), schedule, cells, (1, 1))
+    return Scheduled(_plain(request, program, schedule, cells), schedule, cells, (1, 1))
 
 
 def _bytes(request: Request, program: Program, inputs: Sequence[Input], cells: int) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 from mcfc import syntax
 from mcfc.errors import FormError
@@ -117,7 +117,17 @@ class Mesh:
         return self.cell.tdim
 
 
-def as_cell(cell: Any) -> Cell:
+class HasDomain(Protocol):
+    """A symbolic mesh, or one with points."""
+
+    def ufl_domain(self) -> Mesh: ...
+
+
+#: What stands for a cell or a domain.
+CellLike: TypeAlias = "Cell | str | HasDomain"
+
+
+def as_cell(cell: CellLike) -> Cell:
     """Return the cell of a name, a cell or a mesh."""
     if isinstance(cell, Cell):
         return cell
@@ -128,7 +138,7 @@ def as_cell(cell: Any) -> Cell:
     raise FormError(f"expected a cell such as triangle, or a mesh, not {cell!r}")
 
 
-def as_domain(domain: Any) -> Mesh:
+def as_domain(domain: CellLike) -> Mesh:
     """Return the symbolic mesh of a cell or a mesh."""
     cell = as_cell(domain)
     return domain.ufl_domain() if hasattr(domain, "ufl_domain") else Mesh(cell)

@@ -53,9 +53,11 @@ class MCFCWarning(UserWarning):
 
 def user_frame() -> tuple[FrameType, int]:
     """Return the innermost stack frame outside this package, and how far up it is."""
-    frame, depth = sys._getframe(1), 1
+    frame = sys._getframe(1)
+    depth = 1
     while frame.f_back and str(frame.f_globals.get("__name__")).partition(".")[0] == _PACKAGE:
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     return frame, depth
 
 

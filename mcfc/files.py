@@ -72,7 +72,8 @@ def _run(text: str, path: Path) -> dict[str, Any]:
         ]
         message = str(error) if isinstance(error, MCFCError) else f"{type(error).__name__}: {error}"
         if isinstance(error, SyntaxError) and not lines:
-            lines, message = [error.lineno or 1], f"SyntaxError: {error.msg}"
+            lines = [error.lineno or 1]
+            message = f"SyntaxError: {error.msg}"
         if isinstance(error, ImportError) and error.name == "ufl":
             message += "; a file written for FEniCSx needs the extra [fenics]"
         kind = type(error) if isinstance(error, MCFCError) else FormError
@@ -80,7 +81,7 @@ def _run(text: str, path: Path) -> dict[str, Any]:
 
 
 def _exported(namespace: dict[str, Any], path: Path) -> dict[str, Any]:
-    def is_form(value: Any) -> bool:
+    def is_form(value: object) -> bool:
         return isinstance(value, Form) or (is_foreign(value) and hasattr(value, "integrals"))
 
     if "forms" not in namespace:

@@ -13,7 +13,7 @@ from mcfc.runtime.backends.device import Device
 _DLPACK_CUDA = 2
 
 
-def kind_of(array: Any) -> str:
+def kind_of(array: object) -> str:
     """Tell where an array lives: "opencl", "cuda" or "numpy"."""
     if type(array).__module__.startswith("pyopencl"):
         return "opencl"
@@ -66,7 +66,7 @@ def require_output(out: Any, device: Device, dtype: str, size: int) -> None:
         raise InputError(f"out: expected a contiguous vector of {size} {dtype} on {device}, found a {found}")
 
 
-def to_host(result: Any) -> Any:
+def to_host(result: object) -> Any:
     """Return a copy of a result as a float, a NumPy array or a SciPy CSR array. Of a Function, return its dofs."""
     if hasattr(result, "to_host"):
         return result.to_host()

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
-from mcfc.cells import as_cell
+from mcfc.cells import CellLike, as_cell
 from mcfc.errors import InputError
 from mcfc.runtime.meshes.lattices import box_arrays
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.parallel.distribution import distributed_box
 
 
-def _box(n: Any, cell: Any, tdim: int, comm: Any) -> Mesh:
+def _box(n: Any, cell: CellLike, tdim: int, comm: Any) -> Mesh:
     kind = as_cell(cell)
     counts = list(n) if isinstance(n, tuple | list) else [n] * tdim
     if kind.tdim != tdim or kind.gdim != tdim:
@@ -31,11 +31,11 @@ def unit_interval(n: int, *, comm: Any = None) -> Mesh:
     return _box(n, "interval", 1, comm)
 
 
-def unit_square(n: int | Sequence[int], cell: Any = "triangle", *, comm: Any = None) -> Mesh:
+def unit_square(n: int | Sequence[int], cell: CellLike = "triangle", *, comm: Any = None) -> Mesh:
     """Return the unit square in n × n quadrilaterals, or with each of them cut in two triangles."""
     return _box(n, cell, 2, comm)
 
 
-def unit_cube(n: int | Sequence[int], cell: Any = "tetrahedron", *, comm: Any = None) -> Mesh:
+def unit_cube(n: int | Sequence[int], cell: CellLike = "tetrahedron", *, comm: Any = None) -> Mesh:
     """Return the unit cube in n × n × n hexahedra, or with each of them cut in six tetrahedra."""
     return _box(n, cell, 3, comm)

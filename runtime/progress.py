@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 import sys
 import time
-from typing import Any
 
 log = logging.getLogger("mcfc")
 _SECONDS_BETWEEN_LINES = 5
@@ -15,8 +14,11 @@ class Progress:
     """A bar appears only once the work has taken `delay` seconds."""
 
     def __init__(self, title: str, total: int | None = None, delay: float = 1.0) -> None:
-        self.title, self.total, self.count = title, total, 0
-        self._logged, self._bar = time.monotonic(), None
+        self.title = title
+        self.total = total
+        self.count = 0
+        self._logged = time.monotonic()
+        self._bar = None
         if sys.stderr is not None and sys.stderr.isatty():
             from tqdm import tqdm
 
@@ -25,7 +27,7 @@ class Progress:
     def __enter__(self) -> Progress:
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         if self._bar is not None:
             self._bar.close()
 

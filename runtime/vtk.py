@@ -75,7 +75,8 @@ def _piece(
     """Return this rank's kind of cell, points, cells, point data and cell data."""
     nodal = [f.element for f in fields.values() if not _per_cell(f)]
     degree = max([mesh.degree] + [element.degree() for element in nodal])
-    nodes, cells = _nodes(mesh.cell.name, degree), np.argsort(mesh.order)[mesh.owned_cells]
+    nodes = _nodes(mesh.cell.name, degree)
+    cells = np.argsort(mesh.order)[mesh.owned_cells]
     if all(is_single_valued(element, n) for element in nodal for n in range(element.value_size())):
         basis = coordinate_basis(Domain.of_degree(mesh.cell, degree))
         table = numbering_of(mesh, basis).nodes[:, matching(nodes, np.asarray(basis.nodes))]
@@ -84,11 +85,14 @@ def _piece(
     used, compact = np.unique(table[cells], return_inverse=True)
     table[cells] = compact.reshape(-1, len(nodes))
     chunks = np.array_split(cells, len(cells) * len(nodes) // _POINTS + 1) if len(cells) else []
-    points, point_data, cell_data = np.zeros((len(used), 3)), dict[str, Any](), dict[str, Any]()
+    points = np.zeros((len(used), 3))
+    point_data = dict[str, Any]()
+    cell_data = dict[str, Any]()
     for chunk in chunks:
         points[table[chunk], : mesh.cell.gdim] = mesh.mapping(chunk, nodes).positions()
     for name, function in fields.items():
-        dofs, per_cell = with_ghosts(function.space, function.to_host()), _per_cell(function)
+        dofs = with_ghosts(function.space, function.to_host())
+        per_cell = _per_cell(function)
         values = np.zeros((mesh.num_cells if per_cell else len(used), function.element.value_size()))
         at = function.space.layout.fields[0].basis.dual()[0] if per_cell else nodes
         for chunk in chunks:
@@ -165,7 +169,8 @@ class TimeSeries:
     """A .pvd file that lists one .vtu file for each time. It is complete after every step."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path, self._lines = Path(path), list[str]()
+        self.path = Path(path)
+        self._lines = list[str]()
         if self.path.suffix != ".pvd":
             raise InputError(f"{path}: a time series is a .pvd file")
 

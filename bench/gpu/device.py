@@ -20,6 +20,7 @@ _tracer = functools.cache(Tracer)
 
 class Traced(NamedTuple):
     name: str
+    #: By array, scaled from the blocks that were traced to all.
     counts: dict[str, Counts]
 
 
@@ -65,6 +66,8 @@ class CountingDevice(CompiledDevice):
             if self.traced is not None and name != "fill":
                 first = max(0, groups // 2 - _SAMPLE)
                 sample = range(first, min(first + _SAMPLE, groups))
-                self.traced.append(Traced(name, _tracer(program, name).counts(groups, block, arguments, sample)))
+                counts = _tracer(program, name).counts(groups, block, arguments, sample)
+                scaled = {x: Counts(*(n * groups // len(sample) for n in own)) for x, own in counts.items()}
+                self.traced.append(Traced(name, scaled))
 
         return launch

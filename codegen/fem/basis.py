@@ -47,7 +47,9 @@ class Basis:
     shared_by_all = False
 
     def __init__(self, element: FiniteElementBase) -> None:
-        self.element, self.cell, self.value_size = element, element.cell(), element.value_size()
+        self.element = element
+        self.cell = element.cell()
+        self.value_size = element.value_size()
 
     def __reduce__(self) -> tuple[object, ...]:
         return basis_of, (self.element,)
@@ -113,11 +115,14 @@ class Basis:
 class _FromBasix(Basis):
     def __init__(self, element: FiniteElement) -> None:
         super().__init__(element)
-        family, degree, tdim = FAMILIES[element.family()], element.degree(), self.cell.tdim
+        family = FAMILIES[element.family()]
+        degree = element.degree()
+        tdim = self.cell.tdim
         estimate = math.comb(degree + tdim, tdim) if self.cell.is_simplex() else (degree + 1) ** tdim
         if estimate * self.value_size > limits.ELEMENT_DOFS:
             raise UnsupportedError(f"{element} is past the limit of {limits.ELEMENT_DOFS} basis functions")
-        lagrange, dpc = basix.LagrangeVariant.unset, basix.DPCVariant.unset
+        lagrange = basix.LagrangeVariant.unset
+        dpc = basix.DPCVariant.unset
         if family.basix == "P":
             lagrange = basix.LagrangeVariant["equispaced" if element.variant else "gll_warped"]
         elif family.basix in ("RT", "BDM", "N1E", "N2E", "serendipity"):
@@ -135,7 +140,8 @@ class _FromBasix(Basis):
             )
         except (RuntimeError, ValueError) as error:
             raise UnsupportedError(f"Basix cannot build {element}: {error}") from None
-        self.entity_dofs, self.mapping = self.basix.entity_dofs, family.mapping
+        self.entity_dofs = self.basix.entity_dofs
+        self.mapping = family.mapping
 
     def tabulate(self, points: np.ndarray, derivatives: tuple[int, ...] = ()) -> np.ndarray:
         orders = [derivatives.count(axis) for axis in range(self.cell.tdim)]
@@ -199,7 +205,8 @@ class _Trace(Basis):
         self.entity_dofs = self._on(self.cell.tdim - 1, self.on_facet.dim if self.on_facet else 1)
 
     def tabulate(self, points: np.ndarray, derivatives: tuple[int, ...] = ()) -> np.ndarray:
-        name, values = self.cell.name, np.zeros((len(points), self.size, 1))
+        name = self.cell.name
+        values = np.zeros((len(points), self.size, 1))
         inside = np.array([abs((points - embedding(name, f)[0]) @ scaled_normal(name, f)) < 1e-12 for f in self.facets])
         if derivatives or not inside.any(axis=0).all():
             raise FormError(f"{self.element} has values on facets only, and no derivatives")
@@ -261,10 +268,13 @@ class _Enriched(Basis):
     def dual(self) -> Dual:
         duals = [part.dual() for part in self.parts]
         points = np.vstack([own for own, _ in duals])
-        matrix, row, column = np.zeros((self.size, self.value_size, len(points))), 0, 0
+        matrix = np.zeros((self.size, self.value_size, len(points)))
+        row = 0
+        column = 0
         for own, block in duals:
             matrix[row : row + len(block), :, column : column + len(own)] = block
-            row, column = row + len(block), column + len(own)
+            row = row + len(block)
+            column = column + len(own)
         gram = np.einsum("icp,pjc->ij", matrix, self.tabulate(points))
         if np.linalg.cond(gram) > 1e12:
             raise FormError(f"cannot interpolate into {self.element}: its summands, or their dofs, are not independent")
@@ -286,7 +296,8 @@ def _basis_of(element: FiniteElementBase) -> Basis:
     if isinstance(element, RestrictedElement):
         return _Restricted(element)
     assert isinstance(element, FiniteElement)
-    family, tdim = element.family(), element.cell().tdim
+    family = element.family()
+    tdim = element.cell().tdim
     limit = (limits.QUADRATURE_DEGREE if family == "Quadrature" else limits.ELEMENT_DEGREE)[tdim]
     if element.degree() > limit:
         raise UnsupportedError(f"{element} is past the limit of degree {limit} in {tdim}D")

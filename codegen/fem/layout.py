@@ -54,7 +54,8 @@ def _structure(layout: Layout) -> object:
 @functools.lru_cache(maxsize=1024)
 def layout_of(element: FiniteElementBase) -> Layout:
     if isinstance(element, TensorElement):
-        base, stored = layout_of(element.base), element.num_sub_elements()
+        base = layout_of(element.base)
+        stored = element.num_sub_elements()
         return Layout(
             tuple(Field(field.basis, field.copies * stored) for field in base.fields),
             tuple((f, n * base.fields[f].copies + copy, c) for n in element.copies for f, copy, c in base.components),
@@ -66,7 +67,8 @@ def layout_of(element: FiniteElementBase) -> Layout:
             whole = Layout(whole.fields + part.fields, whole.components + shifted)
         return whole
     if isinstance(element, RestrictedElement):
-        whole, domain = layout_of(element.sub_element()), element.restriction_domain()
+        whole = layout_of(element.sub_element())
+        domain = element.restriction_domain()
         return Layout(tuple(Field(basis_of(f.basis.element[domain]), f.copies) for f in whole.fields), whole.components)
     if isinstance(element, EnrichedElement):
         parts = [layout_of(part) for part in element.summands()]

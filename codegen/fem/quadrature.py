@@ -100,7 +100,8 @@ def leja_order(simplex: str, points: np.ndarray) -> np.ndarray:
     basis = basix.tabulate_polynomials(
         basix.PolynomialType.legendre, basix.CellType[simplex], 4, np.ascontiguousarray(points)
     )
-    rest, chosen = np.array(basis, float), list[int]()
+    rest = np.array(basis, float)
+    chosen = list[int]()
     for row in rest:  # Gaussian elimination, where rounding does not break ties
         best = int(abs(row).round(9).argmax())
         if abs(row[best]) > 1e-6:

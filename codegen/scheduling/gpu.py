@@ -17,7 +17,18 @@ from loopy.kernel.tools import DomainChanger
 from loopy.transform.privatize import ExtraInameIndexInserter
 
 from mcfc.codegen.scheduling.occupancy import TeamPlan, Tile
-from mcfc.codegen.scheduling.tags import BATCH, LANE, MEMBER, ByThread, InNest, Unrolled, accesses, name_of, names_in
+from mcfc.codegen.scheduling.tags import (
+    BATCH,
+    LANE,
+    MEMBER,
+    ByThread,
+    InNest,
+    Rolled,
+    Unrolled,
+    accesses,
+    name_of,
+    names_in,
+)
 
 #: A smaller table stays in the cache without help.
 _SMALLEST_PREFETCH = 17
@@ -124,6 +135,9 @@ def _a_block_for_each_batch(kernel: lp.LoopKernel) -> lp.LoopKernel:
 def threads(kernel: lp.LoopKernel, unroll: bool) -> lp.LoopKernel:
     """Give each cell a thread. With `unroll`, no loop is left, so that all arrays can lie in registers."""
     kernel = sequential(_a_block_for_each_batch(kernel))
+    # A thread without an entity skips all of the work. The compiler is then free to store each result once it has it.
+    has_entity = frozenset().union(*(x.predicates for x in kernel.instructions))
+    kernel = kernel.copy(instructions=[x.copy(predicates=has_entity) for x in kernel.instructions])
     if not unroll:
         return kernel
     loops = sorted(kernel.all_inames() - {BATCH, LANE})
@@ -151,14 +165,15 @@ class _Teams:
         self.plan = plan
         self.table_bytes = plan.table_bytes if plan.cells >= _CELLS_FOR_PREFETCH else 0
 
-    def _spread(self, part: lp.LoopKernel, loops: list[str], name: str) -> lp.LoopKernel:
+    def _spread(self, part: lp.LoopKernel, loops: list[str], name: str, is_rolled: bool = False) -> lp.LoopKernel:
         """Share the iterations of some loops among a team, the last loop along neighbouring threads."""
         if len(loops) > 1:
             part = lp.join_inames(part, loops, name)
         joined = name if len(loops) > 1 else loops[0]
         if part.get_constant_iname_length(joined) <= self.plan.team:
             return lp.tag_inames(part, {joined: "l.1"})
-        return lp.split_iname(_padded(part, joined, self.plan.team), joined, self.plan.team, inner_tag="l.1")
+        part = lp.split_iname(_padded(part, joined, self.plan.team), joined, self.plan.team, inner_tag="l.1")
+        return lp.tag_inames(part, {f"{joined}_outer": Rolled()}) if is_rolled else part
 
     def _prefetched(self, part: lp.LoopKernel, table: p.Subscript, number: int) -> lp.LoopKernel:
         """Let all threads of the block copy a table to shared memory."""
@@ -224,7 +239,8 @@ class _Teams:
             part = lp.split_iname(part, tiled, tile.size)
             spread[spread.index(tiled)] = f"{tiled}_outer"
             tiled = f"{tiled}_inner"
-        part = self._spread(part, spread, f"item_{nest.number}")
+        # Only a gather or a scatter gains from unrolling, which lets its accesses to memory overlap.
+        part = self._spread(part, spread, f"item_{nest.number}", is_rolled=nest.stage in self.plan.computing)
         before = set(part.temporary_variables)
         part = _with_sums_as_loops(part)
         if tiled is None:

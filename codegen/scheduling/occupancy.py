@@ -1,22 +1,32 @@
-"""The shape of a GPU's blocks, chosen with the tiles of each thread under one budget of shared memory."""
+"""The shape of a GPU's blocks, chosen with the tiles of each thread under one budget of registers and shared memory."""
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from mcfc.codegen.scheduling.storage import Home, Storage, plan_storage, reals_in
-from mcfc.codegen.spec.request import Processor, Request
+from mcfc.codegen.spec.request import Request
 from mcfc.codegen.spec.schedules import MOST_THREADS
 from mcfc.codegen.stages import counting, ir
 
 #: Sums that a thread keeps in registers. With 8 in float64, and their operands, it stays well within 128 registers.
 _LONGEST_TILE = 8
-#: Resident threads that hide the latency of memory well enough. More are worth less than busy lanes.
-_ENOUGH_THREADS = 768
-#: What a multiprocessor can hold at most, and the shared memory that the driver takes from it for each block.
-_MOST_RESIDENT_THREADS, _MOST_RESIDENT_BLOCKS, _RESERVED_BYTES = 2048, 32, 1024
+#: Resident threads that hide the latency of memory well enough, and the fewest that any kernel should have.
+_ENOUGH_THREADS, FEWEST_THREADS = 512, 256
+#: The registers that a thread is allowed, by the most reals that it needs at once. Those are ptxas's steps for 16, 12
+#: and 8 warps. Left to itself it spills a little to reach its next step; with these, no kernel that was tried spills.
+_REGISTERS = {30: 128, 50: 168, math.inf: 256}
+#: The blocks that a multiprocessor can hold, and the shared memory that the driver takes from it for each.
+_MOST_RESIDENT_BLOCKS, _RESERVED_BYTES = 32, 1024
+#: How a block's time divides between issuing its warps' instructions and holding its place on the multiprocessor.
+_ISSUING, _HOLDING = 0.7, 0.3
+#: Among shapes within 1% of each other, the block closest to this size wins.
+_USUAL_BLOCK = 128
+#: The most cells in a block.
+_MOST_CELLS = 128
 #: A read or a write of global memory, in multiply-adds.
 _MEMORY_COST = 8
 #: Global memory comes in sectors of this many bytes.
@@ -36,8 +46,21 @@ class TeamPlan(NamedTuple):
     storage: Storage
     #: By the number of the stage.
     tiles: dict[int, Tile]
+    #: The numbers of the stages that are neither a gather nor a scatter.
+    computing: frozenset[int]
     #: The shared memory that tables may take without costing a resident block that counts.
     table_bytes: int
+    #: The blocks that are to be resident at once, which tells the compiler how many registers it may use.
+    blocks: int
+
+
+class _Shape(NamedTuple):
+    cells: int
+    team: int
+
+    @property
+    def threads(self) -> int:
+        return self.cells * self.team
 
 
 class _Work(NamedTuple):
@@ -79,54 +102,93 @@ def _work(stage: ir.Stage, flops: int, team: int) -> list[_Work]:
     return [_Work(ir.size_of(entry.value.axes), _MEMORY_COST) for entry in stage.entries]
 
 
-def resident_blocks(processor: Processor, threads: int, shared_bytes: int) -> int:
-    by_memory = processor.shared_memory // (shared_bytes + _RESERVED_BYTES)
-    return max(1, min(by_memory, _MOST_RESIDENT_THREADS // threads, _MOST_RESIDENT_BLOCKS))
+def _live_values(stage: ir.Contract, team: int) -> int:
+    """Count the sums of a tile, and the operands of one step of them."""
+    firsts = {term.operands[0] for term in stage.terms}
+    others = {operand for term in stage.terms for operand in term.operands[1:]}
+    return _best_tile(stage, team).size * (1 + len(firsts)) + len(others)
 
 
-def _shapes(request: Request, team: int) -> Iterator[tuple[int, int]]:
-    """Yield cells and team widths. Blocks are whole warps, unless a width that was asked for rules that out."""
+def _shapes(request: Request, team: int) -> Iterator[_Shape]:
+    """Blocks are whole warps, unless a width that was asked for rules that out."""
     warp = request.processor.warp
-    counts = [request.cells] if request.cells else [2**n for n in range(7, -1, -1)]
+    counts = [request.cells] if request.cells else [_MOST_CELLS >> n for n in range(_MOST_CELLS.bit_length())]
     for cells in counts:
         step = warp // math.gcd(warp, cells)
         widths = [team] if team else range(max(step, 2), MOST_THREADS // cells + 1, step)
-        yield from ((cells, width) for width in widths if cells * width <= MOST_THREADS or request.cells)
+        yield from (_Shape(cells, width) for width in widths if cells * width <= MOST_THREADS or request.cells)
+
+
+class _Planner:
+    def __init__(self, request: Request, program: ir.Program) -> None:
+        self.processor = request.processor
+        self.itemsize = request.itemsize
+        self.program = program
+        self.flops = [counting.stage_flops(stage) for stage in program.stages]
+        self.live = {n: counting.live_values(x) for n, x in enumerate(program.stages) if isinstance(x, ir.Pointwise)}
+        self.storage = functools.cache(self._storage)
+        self.work = functools.cache(self._work)
+        self.registers = functools.cache(self._registers)
+
+    def _storage(self, cells: int) -> Storage:
+        return plan_storage(self.program, self.processor.block_memory // self.itemsize // cells, points_first=False)
+
+    def _work(self, team: int) -> list[_Work]:
+        stages = zip(self.program.stages, self.flops, strict=True)
+        return [work for stage, flops in stages for work in _work(stage, flops, team)]
+
+    def _registers(self, team: int) -> int:
+        live = 0
+        for n, stage in enumerate(self.program.stages):
+            if isinstance(stage, ir.Contract):
+                live = max(live, _live_values(stage, team))
+            elif isinstance(stage, ir.Pointwise):
+                # A thread that takes several points keeps what they have in common.
+                common = sum(not load.axes for load in ir.reads(stage)) if ir.size_of(stage.axes) > team else 0
+                live = max(live, self.live[n] + common)
+        return next(registers for most, registers in _REGISTERS.items() if live <= most)
+
+    def shared_bytes(self, cells: int) -> int:
+        return cells * self.itemsize * reals_in(self.storage(cells), Home.FAST)
+
+    def _in_whole_warps(self, threads: int) -> int:
+        return math.ceil(threads / self.processor.warp) * self.processor.warp
+
+    def blocks(self, shape: _Shape) -> int:
+        """Return the blocks that a multiprocessor holds at once."""
+        processor = self.processor
+        threads = min(processor.threads, processor.registers // self.registers(shape.team))
+        by_memory = processor.shared_memory // (self.shared_bytes(shape.cells) + _RESERVED_BYTES)
+        return max(1, min(threads // self._in_whole_warps(shape.threads), by_memory, _MOST_RESIDENT_BLOCKS))
+
+    def _time_per_cell(self, shape: _Shape) -> float:
+        cells, team = shape
+        # A warp costs the same however many of its lanes are active. One that waits at a barrier only takes up room.
+        issued = sum(self._in_whole_warps(work.items * cells) * work.cost for work in self.work(team))
+        held = sum(math.ceil(work.items / team) * shape.threads * work.cost for work in self.work(team))
+        # What does not fit in shared memory is written once to global memory, and read about three times.
+        spilled = 4 * _MEMORY_COST * cells * reals_in(self.storage(cells), Home.SCRATCH)
+        latency = max(1, _ENOUGH_THREADS / (shape.threads * self.blocks(shape))) ** 2
+        # With few cells, a row of a dof map is shorter than a sector, and a block's part of it is not aligned.
+        scattered = 1 + 0.1 * max(0, _SECTOR / (4 * cells) - 1)
+        idle_lanes = self._in_whole_warps(shape.threads) / shape.threads
+        return (_ISSUING * issued + _HOLDING * held + spilled) * latency * scattered * idle_lanes / cells
+
+    def rank(self, shape: _Shape) -> tuple[bool, float, int]:
+        """The best shape has the lowest."""
+        is_starved = shape.threads * self.blocks(shape) < FEWEST_THREADS
+        return is_starved, round(math.log(self._time_per_cell(shape) + 1), 2), abs(shape.threads - _USUAL_BLOCK)
 
 
 def plan_teams(request: Request, program: ir.Program, team: int) -> TeamPlan:
-    """Choose what is open of the team's width (if that is 0) and the cells in a block."""
+    """Choose what is open of the team's width (if that is 0) and the cells in a block. Tables get the memory left."""
     processor = request.processor
-    flops = [counting.stage_flops(stage) for stage in program.stages]
-    storages: dict[int, Storage] = {}
-    works: dict[int, list[_Work]] = {}
-
-    def time_per_cell(shape: tuple[int, int]) -> float:
-        cells, width = shape
-        if cells not in storages:
-            budget = processor.block_memory // request.itemsize // cells
-            storages[cells] = plan_storage(program, budget, points_first=False)
-        if width not in works:
-            works[width] = [w for pair in zip(program.stages, flops, strict=True) for w in _work(*pair, width)]
-        # A warp costs the same however many of its lanes are active. One that waits at a barrier only takes up room.
-        issued = sum(math.ceil(w.items * cells / processor.warp) * processor.warp * w.cost for w in works[width])
-        held = sum(math.ceil(w.items / width) * width * cells * w.cost for w in works[width])
-        spilled = 4 * _MEMORY_COST * cells * reals_in(storages[cells], Home.SCRATCH)
-        shared_bytes = cells * request.itemsize * reals_in(storages[cells], Home.FAST)
-        resident = cells * width * resident_blocks(processor, cells * width, shared_bytes)
-        latency = max(1, _ENOUGH_THREADS / resident) ** 2
-        # With few cells, a row of a dof map is shorter than a sector, and a block's part of it is not aligned.
-        scattered = 1 + 0.1 * max(0, _SECTOR / (4 * cells) - 1)
-        idle_lanes = math.ceil(cells * width / processor.warp) * processor.warp / (cells * width)
-        return (0.7 * issued + 0.3 * held + spilled) * latency * scattered * idle_lanes / cells
-
-    cells, width = min(
-        _shapes(request, team),
-        key=lambda shape: (round(math.log(time_per_cell(shape) + 1), 2), abs(shape[0] * shape[1] - 128)),
-    )
-    stages = enumerate(program.stages)
-    tiles = {n: _best_tile(stage, width) for n, stage in stages if isinstance(stage, ir.Contract)}
-    shared_bytes = cells * request.itemsize * reals_in(storages[cells], Home.FAST)
-    blocks = min(resident_blocks(processor, cells * width, shared_bytes), math.ceil(_ENOUGH_THREADS / (cells * width)))
+    planner = _Planner(request, program)
+    shape = min(_shapes(request, team), key=planner.rank)
+    stages = list(enumerate(program.stages))
+    computing = frozenset(n for n, stage in stages if isinstance(stage, ir.Contract | ir.Pointwise))
+    tiles = {n: _best_tile(stage, shape.team) for n, stage in stages if isinstance(stage, ir.Contract)}
+    blocks = planner.blocks(shape)
     room = min(processor.block_memory, processor.shared_memory // blocks - _RESERVED_BYTES)
-    return TeamPlan(cells, width, storages[cells], tiles, max(0, room - shared_bytes))
+    table_bytes = max(0, room - planner.shared_bytes(shape.cells))
+    return TeamPlan(shape.cells, shape.team, planner.storage(shape.cells), tiles, computing, table_bytes, blocks)

@@ -31,6 +31,11 @@ class Unrolled(Tag):
 
 
 @dataclass(frozen=True)
+class Rolled(Tag):
+    """A loop that the device's compiler should not unroll, since it would spend registers on the copies."""
+
+
+@dataclass(frozen=True)
 class ByThread(Tag):
     """A table that neighbouring threads index differently, so that constant memory would serve them one by one."""
 

@@ -34,6 +34,12 @@ class Dialect:
     #: What allows float64, in a language where that is an extension.
     float64_extension: str = ""
 
+    def kernel_start(self, block: tuple[int, int], resident_blocks: int = 0) -> str:
+        """Return what comes before the name of a kernel."""
+        x, y = block
+        bounds = f"{x * y}, {resident_blocks}" if resident_blocks else str(x * y)
+        return self.kernel.format(x=x, y=y, bounds=bounds)
+
     def types(self, dtype: str) -> str:
         """Return the lines that define `real` and `index_t`."""
         extension = self.float64_extension if dtype == "float64" else ""
@@ -60,8 +66,7 @@ DIALECTS = {
     ),
     "cuda": Dialect(
         suffix=".cu",
-        # A second bound of 1 block would invite ptxas to spend several times as many registers.
-        kernel='extern "C" __global__ void __launch_bounds__({threads})',
+        kernel='extern "C" __global__ void __launch_bounds__({bounds})',
         function="static __device__ inline",
         global_="",
         local="__shared__ ",

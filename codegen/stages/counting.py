@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable
 
 from mcfc.algorithms.traversal import fold, walk
@@ -85,3 +86,15 @@ def moved_reals(program: Program) -> int:
     gathers = [stage for stage in program.stages if isinstance(stage, ir.Gather)]
     dofs = {(stage.source, part): stage.axis.size for stage in gathers for part, _ in stage.targets}
     return sum(dofs.values()) + scattered_entries(program) + sum(size_of(tensor.axes) for tensor in program.stored)
+
+
+def live_values(stage: Pointwise) -> int:
+    """Count the most values that are needed at once, when they are computed in the order of the source."""
+    nodes = [node for node in walk(stage.values) if node.ufl_operands or isinstance(node, Load)]
+    last_uses = {operand: n for n, node in enumerate(nodes) for operand in node.ufl_operands}
+    changes = [0] * len(nodes)
+    for n, node in enumerate(nodes):
+        if node in last_uses:
+            changes[n] += 1
+            changes[last_uses[node]] -= 1
+    return max(itertools.accumulate(changes), default=0)

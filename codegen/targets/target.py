@@ -19,7 +19,7 @@ from loopy.codegen import CodeGenerationState
 from loopy.kernel.data import GroupInameTag, IlpBaseTag, LocalInameTag
 from loopy.target.c import CFamilyASTBuilder, CFamilyTarget
 
-from mcfc.codegen.scheduling.tags import GROUP_INDEX, LANE, THREAD_INDICES, ByThread, Unrolled
+from mcfc.codegen.scheduling.tags import GROUP_INDEX, LANE, THREAD_INDICES, ByThread, Rolled, Unrolled
 from mcfc.codegen.spec.dialects import C_TYPES, DIALECTS, Dialect
 from mcfc.codegen.targets.helpers import FUNCTIONS, preamble
 from mcfc.codegen.targets.printer import Binding, Printer, literal
@@ -41,18 +41,22 @@ class _Function(lp.ScalarCallable):
 
 
 class Target(CFamilyTarget):
-    """With `lanes`, the loop over `lane` is printed as arithmetic on OpenCL's vectors, where that is the same."""
+    """With `lanes`, the loop over `lane` is printed as arithmetic on OpenCL's vectors, where that is the same.
 
-    hash_fields = comparison_fields = ("language", "dtype", "lanes")
+    With `blocks`, CUDA's compiler is told to use no more registers than let so many blocks be resident.
+    """
+
+    hash_fields = comparison_fields = ("language", "dtype", "lanes", "blocks")
     #: These two are known only once the kernel is printed.
     vectors = Vectors()
     block = (1, 1)
 
-    def __init__(self, language: str, dtype: str, lanes: int = 1) -> None:
+    def __init__(self, language: str, dtype: str, lanes: int = 1, blocks: int = 0) -> None:
         super().__init__()
         self.language = language
         self.dtype = dtype
         self.lanes = lanes
+        self.blocks = blocks
 
     def printing(self, vectors: Vectors, block: tuple[int, int]) -> Target:
         target = copy.copy(self)
@@ -120,8 +124,7 @@ class _Builder(CFamilyASTBuilder):
         return f"{self.dialect.global_}{const}{kind} *{restrict}{argument.name}"
 
     def get_function_declaration(self, state: CodeGenerationState, result: Any, index: int) -> Any:
-        x, y = self.target.block
-        start = self.dialect.kernel.format(x=x, y=y, threads=x * y)
+        start = self.dialect.kernel_start(self.target.block, self.target.blocks)
         parameters = ",\n  ".join(map(self._parameter, state.kernel.args))
         return [], cgen.Line(f"{start} {state.kernel.name}(\n  {parameters})")
 
@@ -183,6 +186,8 @@ class _Builder(CFamilyASTBuilder):
         loop = cgen.For(f"int {name} = {printer(low)}", end, f"++{name}", body)
         if not hints and state.kernel.iname_tags_of_type(name, (Unrolled, IlpBaseTag)):
             hints = [cgen.Pragma("unroll")]
+        if not hints and state.kernel.iname_tags_of_type(name, Rolled):
+            hints = [cgen.Pragma("unroll 1")]
         return cgen.Collection([*hints, loop]) if hints else loop
 
     def emit_unroll_hint(self, value: int | None) -> cgen.Pragma:

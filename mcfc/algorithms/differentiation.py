@@ -45,7 +45,8 @@ def _rule(node: Any, *tangents: Expr) -> Expr:
         return tangents[0]
     if isinstance(node, Conditional):
         return Conditional(operands[0], *tangents[1:])
-    a, b = operands[0], operands[-1]
+    a = operands[0]
+    b = operands[-1]
     if isinstance(node, Product):
         return Sum(_times(lambda: b, tangents[0]), _times(lambda: a, tangents[1]))
     if isinstance(node, Division):

@@ -100,7 +100,8 @@ class Lowering:
         return lambda n: type(node)(*[part[()] for part in parts])
 
     def _index_notation(self, node: Expr, binding: Binding) -> Callable[[Shape], Expr]:
-        operand, entries = node.ufl_operands[0], node.ufl_operands[1].data
+        operand = node.ufl_operands[0]
+        entries = node.ufl_operands[1].data
         if isinstance(node, Indexed):
             index = tuple(binding[e] if isinstance(e, Index) else int(e) for e in entries)
             return lambda n: self._at(operand, binding)[index]
@@ -122,7 +123,8 @@ class Lowering:
 def _spatial_seed(k: int, leaf: Expr) -> Expr | None:
     if not isinstance(leaf, Component) or leaf.is_constant():
         return None
-    terminal, cell = leaf.terminal, leaf.terminal.cell()
+    terminal = leaf.terminal
+    cell = leaf.terminal.cell()
     if isinstance(terminal, GeometricQuantity) and not terminal.vector:
         return None
     derivatives = (*leaf.derivatives, k)

@@ -49,7 +49,7 @@ def latex_name(name: str) -> str:
     return rf"{stem}_{{\mathrm{{{index.replace('_', ',')}}}}}" if index else stem
 
 
-def _terminal(node: Any, tex: bool) -> str:
+def _terminal(node: Expr, tex: bool) -> str:
     if isinstance(node, ScalarValue):
         return repr(node.value)
     if isinstance(node, MultiIndex):
@@ -68,7 +68,8 @@ def _terminal(node: Any, tex: bool) -> str:
 
 
 def _operator(node: Any, parts: list[tuple[str, int]], tex: bool) -> tuple[str, int]:
-    kind, texts = type(node).__name__, [part for part, _ in parts]
+    kind = type(node).__name__
+    texts = [part for part, _ in parts]
     left, right = (r"\left(", r"\right)") if tex else "()"
     if kind in _LAYOUTS:
         plain, typeset, binding, needed = _LAYOUTS[kind]

@@ -16,7 +16,7 @@ def signature(roots: Sequence[Expr], coefficients: Sequence[Expr], context: Any 
     """Hash expressions and `context`. A coefficient counts by its position, an index or label by its first use."""
     identifiers = {coefficient.data[1]: n for n, coefficient in enumerate(coefficients)}
 
-    def describe(value: Any) -> Any:
+    def describe(value: object) -> Any:
         if isinstance(value, Identifier):
             return f"#{identifiers.setdefault(value, len(identifiers))}"
         if isinstance(value, Expr):

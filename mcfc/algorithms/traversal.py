@@ -33,7 +33,7 @@ def walk(
 
 
 def fold(
-    root: Any, rule: Callable[..., Any], cache: dict[Any, Any] | None = None, children: Children = _operands
+    root: Expr, rule: Callable[..., Any], cache: dict[Any, Any] | None = None, children: Children = _operands
 ) -> Any:
     """Return `rule(root, *results of its children)`, with the rule applied once per node."""
     results = {} if cache is None else cache

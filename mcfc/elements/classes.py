@@ -45,7 +45,7 @@ class FiniteElementBase:
     def _define(self, text: str, family: str, cell: Cell, degree: int, shape: Shape, **more: Any) -> None:
         vars(self).update(_repr=text, _family=family, _cell=cell, _degree=degree, _shape=shape, **more)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("elements are immutable")
 
     def __repr__(self) -> str:
@@ -259,7 +259,8 @@ def _resolve_symmetry(symmetry: Any, shape: Shape) -> dict[Shape, Shape]:
         return {(i, j): (j, i) for i, j in components(shape) if i > j}
     if symmetry and not isinstance(symmetry, Mapping):
         raise FormError(f"symmetry is True or a mapping between components, not {symmetry!r}")
-    valid, parent = set(components(shape)), dict[Shape, Shape]()
+    valid = set(components(shape))
+    parent = dict[Shape, Shape]()
 
     def root(component: Shape) -> Shape:
         if component not in valid:
@@ -324,11 +325,14 @@ class RestrictedElement(FiniteElementBase):
 
     def __init__(self, element: FiniteElementBase, restriction_domain: str | Cell) -> None:
         (element,) = _gather("RestrictedElement", (element,))
-        tdim, domain = element.cell().tdim, restriction_domain
+        tdim = element.cell().tdim
+        domain = restriction_domain
         highest = {"facet": tdim - 1, "face": 2, "edge": 1, "vertex": 0, "interior": tdim}
         if isinstance(domain, str) and domain in ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"):
             domain = Cell(domain)
-        top = domain.tdim if isinstance(domain, Cell) else highest.get(domain) if isinstance(domain, str) else None
+        top = highest.get(domain) if isinstance(domain, str) else None
+        if isinstance(domain, Cell):
+            top = domain.tdim
         if top is None or top > tdim:
             raise FormError(
                 f"cannot restrict an element on a {element.cell().name} to {domain!r}; "

@@ -25,7 +25,8 @@ class Family:
     lowest_degree: int = 1
 
 
-_DIV, _CURL = ("HDiv", 1, "contravariant Piola"), ("HCurl", 1, "covariant Piola")
+_DIV = ("HDiv", 1, "contravariant Piola")
+_CURL = ("HCurl", 1, "covariant Piola")
 _ROWS = [
     Family("Lagrange", ("CG", "P", "Continuous Lagrange"), _ALL, "P"),
     Family("Q", (), ("interval", *_BOXES), "P"),

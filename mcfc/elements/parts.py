@@ -23,5 +23,6 @@ def sub_element(element: FiniteElementBase, index: Any) -> tuple[FiniteElementBa
         parts = parts_of(element)
         if not isinstance(n, Integral) or n not in range(len(parts)):
             raise InputError(f"sub={index!r}: {element} has {len(parts) or 'no'} parts")
-        start, element = start + sum(part.value_size() for part in parts[:n]), parts[n]
+        start = start + sum(part.value_size() for part in parts[:n])
+        element = parts[n]
     return element, range(start, start + element.value_size())

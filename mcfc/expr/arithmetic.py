@@ -10,7 +10,7 @@ from mcfc.errors import FormError
 from mcfc.expr.conditionals import require_value
 from mcfc.expr.core import Expr, Operator, merge_free, require_alike, require_scalar
 from mcfc.expr.indexing import sum_over
-from mcfc.expr.literals import MINUS_ONE, ONE, ZERO, ScalarValue, Zero, as_ufl, number, value_of, zero_like
+from mcfc.expr.literals import MINUS_ONE, ONE, ZERO, Operand, ScalarValue, Zero, as_ufl, number, value_of, zero_like
 from mcfc.expr.tensor_algebra import dot, inner
 
 
@@ -18,7 +18,8 @@ def _sorted(a: Expr, b: Expr) -> tuple[Expr, Expr]:
     """Order two commuting operands: a literal first, then by structure, then by the first terminals that differ."""
     if isinstance(a, ScalarValue) or isinstance(b, ScalarValue):
         return (a, b) if isinstance(a, ScalarValue) else (b, a)
-    x, y = a, b
+    x = a
+    y = b
     while x is not y and x.order == y.order and x.ufl_operands:
         x, y = next(((p, q) for p, q in zip(x.ufl_operands, y.ufl_operands, strict=False) if p is not q), (x, x))
     if x.order != y.order:
@@ -26,7 +27,7 @@ def _sorted(a: Expr, b: Expr) -> tuple[Expr, Expr]:
     return (a, b) if x is y or _tie_breaker(x) <= _tie_breaker(y) else (b, a)
 
 
-def _tie_breaker(terminal: Any) -> Any:
+def _tie_breaker(terminal: Expr) -> Any:
     if isinstance(terminal, ScalarValue):
         return terminal.value
     return terminal.sort_key() if hasattr(terminal, "sort_key") else 0
@@ -54,7 +55,8 @@ class Product(Operator):
     def __new__(cls, a: Expr, b: Expr) -> Any:
         if a.ufl_shape and b.ufl_shape:
             raise FormError(f"Product: one factor must be a scalar, found shapes {a.ufl_shape} and {b.ufl_shape}")
-        shape, free = a.ufl_shape or b.ufl_shape, merge_free("product", a, b) if a.free or b.free else ()
+        shape = a.ufl_shape or b.ufl_shape
+        free = merge_free("product", a, b) if a.free or b.free else ()
         if isinstance(a, Zero) or isinstance(b, Zero):
             return zero_like((a, b), shape, free)
         a, b = _sorted(a, b)
@@ -97,7 +99,8 @@ class Power(Operator):
     def __new__(cls, a: Expr, b: Expr) -> Any:
         require_scalar("the base of a power", a, "; elem_pow works component by component")
         require_scalar("an exponent", b)
-        base, exponent = value_of(a), value_of(b)
+        base = value_of(a)
+        exponent = value_of(b)
         if exponent == 0:
             return ONE
         if exponent == 1 or (base == 0 and exponent is not None and exponent > 0):
@@ -124,7 +127,9 @@ def total(terms: Iterable[Expr]) -> Expr:
 
 def _add(a: Expr, b: Expr) -> Expr:
     # Python's sum() starts from the integer 0, whatever the shape.
-    return b if a is ZERO else a if b is ZERO else Sum(a, b)
+    if a is ZERO:
+        return b
+    return a if b is ZERO else Sum(a, b)
 
 
 def _multiply(a: Expr, b: Expr) -> Expr:
@@ -144,7 +149,7 @@ _OPERATIONS: dict[str, Callable[[Expr, Expr], Expr]] = {
 }  # fmt: skip
 
 
-def operate(symbol: str, a: Any, b: Any) -> Any:
+def operate(symbol: str, a: Operand, b: Operand) -> Any:
     """Apply a Python operator, or return NotImplemented if an operand is foreign, such as a measure."""
     if not all(isinstance(x, Expr | Number) or hasattr(x, "tolist") for x in (a, b)):
         return NotImplemented

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 from mcfc.errors import FormError
 from mcfc.expr.core import Expr, Operator, require_alike, require_scalar
-from mcfc.expr.literals import Zero, as_ufl, is_literal, value_of, zero_like
+from mcfc.expr.literals import Operand, Zero, as_ufl, is_literal, value_of, zero_like
 
 
 class Condition(Operator):
@@ -29,7 +29,7 @@ def require_value(what: str, expr: Expr) -> Expr:
     return expr
 
 
-def _require_condition(what: str, expr: Any) -> Expr:
+def _require_condition(what: str, expr: Expr) -> Expr:
     if not isinstance(expr, Condition):
         hint = "; == compares objects, eq(a, b) compares values" if isinstance(expr, bool) else ""
         raise FormError(f"{what}: expected a condition such as lt(a, b), not {expr!r}{hint}")
@@ -39,7 +39,7 @@ def _require_condition(what: str, expr: Any) -> Expr:
 class Comparison(Condition):
     __slots__ = ()
 
-    def __new__(cls, a: Any, b: Any) -> Comparison:
+    def __new__(cls, a: Operand, b: Operand) -> Comparison:
         operands = (as_ufl(a), as_ufl(b))
         for operand in operands:
             require_scalar(cls.handler_name, require_value(cls.handler_name, operand))

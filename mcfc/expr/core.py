@@ -116,7 +116,8 @@ class Expr:
                 f"an expression of shape {shape} with index ranges {[n for _, n in free]} "
                 f"is past the limit of {limits.COMPONENTS} components"
             )
-        inherited, order = 0, [cls._seed, zlib.crc32(kind.encode()) if kind else 0]
+        inherited = 0
+        order = [cls._seed, zlib.crc32(kind.encode()) if kind else 0]
         for operand in operands:
             inherited |= operand.flags
             order.append(operand.order)
@@ -137,7 +138,7 @@ class Expr:
         entry.key = key
         return node
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("expressions are immutable")
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -189,34 +190,34 @@ class Expr:
     def _repr_latex_(self) -> str:
         return f"${syntax.latex(self)}$"
 
-    def __add__(self, other: Any) -> Expr:
+    def __add__(self, other: object) -> Expr:
         return syntax.arithmetic("+", self, other)
 
-    def __radd__(self, other: Any) -> Expr:
+    def __radd__(self, other: object) -> Expr:
         return syntax.arithmetic("+", other, self)
 
-    def __sub__(self, other: Any) -> Expr:
+    def __sub__(self, other: object) -> Expr:
         return syntax.arithmetic("-", self, other)
 
-    def __rsub__(self, other: Any) -> Expr:
+    def __rsub__(self, other: object) -> Expr:
         return syntax.arithmetic("-", other, self)
 
-    def __mul__(self, other: Any) -> Expr:
+    def __mul__(self, other: object) -> Expr:
         return syntax.arithmetic("*", self, other)
 
-    def __rmul__(self, other: Any) -> Expr:
+    def __rmul__(self, other: object) -> Expr:
         return syntax.arithmetic("*", other, self)
 
-    def __truediv__(self, other: Any) -> Expr:
+    def __truediv__(self, other: object) -> Expr:
         return syntax.arithmetic("/", self, other)
 
-    def __rtruediv__(self, other: Any) -> Expr:
+    def __rtruediv__(self, other: object) -> Expr:
         return syntax.arithmetic("/", other, self)
 
-    def __pow__(self, other: Any) -> Expr:
+    def __pow__(self, other: object) -> Expr:
         return syntax.arithmetic("**", self, other)
 
-    def __rpow__(self, other: Any) -> Expr:
+    def __rpow__(self, other: object) -> Expr:
         return syntax.arithmetic("**", other, self)
 
     def __neg__(self) -> Expr:
@@ -228,22 +229,22 @@ class Expr:
     def __abs__(self) -> Expr:
         return syntax.absolute(self)
 
-    def __lt__(self, other: Any) -> Expr:
+    def __lt__(self, other: object) -> Expr:
         return syntax.comparisons["<"](self, other)
 
-    def __le__(self, other: Any) -> Expr:
+    def __le__(self, other: object) -> Expr:
         return syntax.comparisons["<="](self, other)
 
-    def __gt__(self, other: Any) -> Expr:
+    def __gt__(self, other: object) -> Expr:
         return syntax.comparisons[">"](self, other)
 
-    def __ge__(self, other: Any) -> Expr:
+    def __ge__(self, other: object) -> Expr:
         return syntax.comparisons[">="](self, other)
 
-    def __getitem__(self, key: Any) -> Expr:
+    def __getitem__(self, key: object) -> Expr:
         return syntax.subscript(self, key)
 
-    def __xor__(self, indices: Any) -> Expr:
+    def __xor__(self, indices: object) -> Expr:
         return syntax.as_tensor(self, indices)
 
     def __bool__(self) -> bool:
@@ -260,7 +261,7 @@ class Expr:
     def __float__(self) -> float:
         return float(self(()))
 
-    def __call__(self, where: Any, mapping: Any = None, component: Shape = ()) -> Any:
+    def __call__(self, where: object, mapping: object = None, component: Shape = ()) -> Any:
         """Restrict to the side '+' or '-', or evaluate at a point with `mapping` from terminals to values."""
         if isinstance(where, str):
             return syntax.restrict(self, where)
@@ -270,7 +271,7 @@ class Expr:
     def T(self) -> Expr:
         return syntax.transpose(self)
 
-    def dx(self, *indices: Any) -> Expr:
+    def dx(self, *indices: object) -> Expr:
         """Differentiate by one coordinate after another."""
         return syntax.partial_derivative(self, *indices)
 
@@ -281,7 +282,7 @@ class Terminal(Expr):
     __slots__ = ()
 
     @classmethod
-    def restore(cls, *data: Any) -> Expr:
+    def restore(cls, *data: object) -> Expr:
         """Return the terminal that has this `data`."""
         return cls(*data)
 

@@ -11,7 +11,7 @@ from mcfc.expr.core import ANNOTATED, DERIVATIVE, ONE_SIDED, VARYING, Expr, Iden
 from mcfc.expr.form_arguments import Coefficient, FormArgument
 from mcfc.expr.geometry import FacetNormal, SpatialCoordinate
 from mcfc.expr.indexing import Indexed, ListTensor
-from mcfc.expr.literals import ZERO, Zero, as_ufl, zero_like
+from mcfc.expr.literals import ZERO, Operand, Zero, as_ufl, zero_like
 from mcfc.expr.tensor_algebra import dot
 
 #: From a component of the operand and a coordinate to that partial derivative.
@@ -80,7 +80,7 @@ curl = _row(
 )
 
 
-def Dx(f: Any, *indices: Any) -> Expr:
+def Dx(f: Operand, *indices: Any) -> Expr:
     """Differentiate by the coordinates with these fixed or free indices."""
     f = as_ufl(f)
     for index in indices[0] if len(indices) == 1 and isinstance(indices[0], tuple) else indices:
@@ -88,7 +88,7 @@ def Dx(f: Any, *indices: Any) -> Expr:
     return f
 
 
-def Dn(f: Any) -> Expr:
+def Dn(f: Operand) -> Expr:
     """Return the derivative along the facet normal."""
     gradient = grad(f)
     return dot(gradient, FacetNormal(gradient.domain))
@@ -99,7 +99,8 @@ def exterior_derivative(f: Expr) -> Expr:
     first = f
     while isinstance(first, ListTensor):
         first = first.ufl_operands[0]
-    function, component = first, 0
+    function = first
+    component = 0
     if isinstance(first, Indexed) and not first.free:
         function = first.ufl_operands[0]
         for index, n in zip(first.ufl_operands[1].data, function.ufl_shape, strict=True):
@@ -165,9 +166,10 @@ def _derived_flags(f: Expr) -> int:
     return (f.flags & ~(ONE_SIDED | VARYING)) | DERIVATIVE
 
 
-def diff(f: Any, v: Any) -> Expr:
+def diff(f: Operand, v: Operand) -> Expr:
     """Differentiate by a variable, a coefficient or x. The axes of `v` come last."""
-    f, v = require_value("diff", as_ufl(f)), as_ufl(v)
+    f = require_value("diff", as_ufl(f))
+    v = as_ufl(v)
     if isinstance(v, SpatialCoordinate):
         return grad(f) if f.domain else zero_like((f, v), f.ufl_shape + v.ufl_shape, f.free)
     return VariableDerivative(f, v)

@@ -8,7 +8,7 @@ from numbers import Integral
 from types import FrameType
 from typing import Any
 
-from mcfc.cells import as_domain
+from mcfc.cells import CellLike, as_domain
 from mcfc.elements.classes import (
     EnrichedElement,
     FiniteElement,
@@ -108,7 +108,7 @@ class Constant(Coefficient):
         )
 
 
-def VectorConstant(domain: Any, dim: int | None = None, name: str | None = None) -> Constant:
+def VectorConstant(domain: CellLike, dim: int | None = None, name: str | None = None) -> Constant:
     return Constant(domain, (as_domain(domain).cell.gdim if dim is None else dim,), name)
 
 
@@ -122,7 +122,7 @@ def TestFunction(element: Any) -> Argument:
     return Argument(element, 0)
 
 
-def TrialFunction(element: Any) -> Argument:
+def TrialFunction(element: FiniteElementBase) -> Argument:
     return Argument(element, 1)
 
 
@@ -151,19 +151,19 @@ def split(function: Expr) -> tuple[Expr, ...]:
     return parts or (function,)
 
 
-def TestFunctions(element: Any) -> tuple[Expr, ...]:
+def TestFunctions(element: FiniteElementBase) -> tuple[Expr, ...]:
     return split(TestFunction(element))
 
 
-def TrialFunctions(element: Any) -> tuple[Expr, ...]:
+def TrialFunctions(element: FiniteElementBase) -> tuple[Expr, ...]:
     return split(TrialFunction(element))
 
 
-def Arguments(element: Any, number: int | None = None) -> tuple[Expr, ...]:
+def Arguments(element: FiniteElementBase, number: int | None = None) -> tuple[Expr, ...]:
     return split(Argument(element, number))
 
 
-def Coefficients(element: Any) -> tuple[Expr, ...]:
+def Coefficients(element: FiniteElementBase) -> tuple[Expr, ...]:
     return split(Coefficient(element))
 
 

@@ -11,8 +11,11 @@ import numpy as np
 from mcfc.errors import FormError
 from mcfc.expr.conditionals import require_value
 from mcfc.expr.core import Expr, Operator, require_scalar
-from mcfc.expr.literals import ZERO, Zero, as_ufl, is_literal, number, value_of, zero_like
+from mcfc.expr.literals import ZERO, Operand, Zero, as_ufl, is_literal, number, value_of, zero_like
 from mcfc.expr.tensor_algebra import elem_op
+
+#: From the operands to the derivative by each of them.
+Partials = Callable[..., tuple[Expr, ...]]
 
 
 class MathFunction(Operator):
@@ -21,12 +24,12 @@ class MathFunction(Operator):
     c_name: ClassVar[str]
     arity: ClassVar[int]
     evaluate: ClassVar[Callable[..., Any]]
-    #: From the operands to the derivative by each of them.
-    partials: ClassVar[Callable[..., tuple[Expr, ...]]]
+    partials: ClassVar[Partials]
 
-    def __new__(cls, *given: Any) -> Any:
+    def __new__(cls, *given: Operand) -> Any:
         if len(given) != cls.arity:
-            raise FormError(f"{cls.name} takes {cls.arity} operand{'s' * (cls.arity > 1)}, not {len(given)}")
+            noun = "operand" if cls.arity == 1 else "operands"
+            raise FormError(f"{cls.name} takes {cls.arity} {noun}, not {len(given)}")
         operands = tuple(map(as_ufl, given))
         for operand in operands:
             require_value(cls.name, operand)
@@ -48,7 +51,7 @@ class BesselFunction(MathFunction):
 
 
 def _special(name: str) -> Callable[..., Any]:
-    def evaluate(*operands: Any) -> Any:
+    def evaluate(*operands: Operand) -> Any:
         import scipy.special  # slow to import, and seldom needed
 
         return getattr(scipy.special, name)(*operands)
@@ -56,17 +59,19 @@ def _special(name: str) -> Callable[..., Any]:
     return evaluate
 
 
-def _row(title: str, name: str, evaluate: Any, c_name: str, partials: Any, base: type = MathFunction) -> Any:
+def _row(
+    title: str, name: str, evaluate: Callable[..., Any], c_name: str, partials: Partials, base: type = MathFunction
+) -> type[MathFunction]:
     members = {"name": name, "c_name": c_name, "arity": partials.__code__.co_argcount}
     functions = {"evaluate": staticmethod(evaluate), "partials": staticmethod(partials)}
     return type(title, (base,), {"__slots__": (), **members, **functions})
 
 
-def _bessel(letter: str, scipy_name: str, below: float, above: float) -> Any:
+def _bessel(letter: str, scipy_name: str, below: float, above: float) -> type[MathFunction]:
     def partials(order: Expr, x: Expr) -> tuple[Expr, ...]:
         return ZERO, number(below) * kind(order - 1, x) + number(above) * kind(order + 1, x)
 
-    kind: Any = _row(
+    kind: type[MathFunction] = _row(
         f"Bessel{letter}",
         f"bessel_{letter}",
         _special(scipy_name),
@@ -77,27 +82,29 @@ def _bessel(letter: str, scipy_name: str, below: float, above: float) -> Any:
     return kind
 
 
-sqrt: Any = _row("Sqrt", "sqrt", np.sqrt, "sqrt", lambda x: (0.5 / sqrt(x),))
-exp: Any = _row("Exp", "exp", np.exp, "exp", lambda x: (exp(x),))
-ln: Any = _row("Ln", "ln", np.log, "log", lambda x: (1 / x,))
-cos: Any = _row("Cos", "cos", np.cos, "cos", lambda x: (-sin(x),))
-sin: Any = _row("Sin", "sin", np.sin, "sin", lambda x: (cos(x),))
-tan: Any = _row("Tan", "tan", np.tan, "tan", lambda x: (1 + tan(x) ** 2,))
-acos: Any = _row("Acos", "acos", np.arccos, "acos", lambda x: (-1 / sqrt((1 - x) * (1 + x)),))
-asin: Any = _row("Asin", "asin", np.arcsin, "asin", lambda x: (1 / sqrt((1 - x) * (1 + x)),))
-atan: Any = _row("Atan", "atan", np.arctan, "atan", lambda x: (1 / (1 + x**2),))
-cosh: Any = _row("Cosh", "cosh", np.cosh, "cosh", lambda x: (sinh(x),))
-sinh: Any = _row("Sinh", "sinh", np.sinh, "sinh", lambda x: (cosh(x),))
+sqrt: type[MathFunction] = _row("Sqrt", "sqrt", np.sqrt, "sqrt", lambda x: (0.5 / sqrt(x),))
+exp: type[MathFunction] = _row("Exp", "exp", np.exp, "exp", lambda x: (exp(x),))
+ln: type[MathFunction] = _row("Ln", "ln", np.log, "log", lambda x: (1 / x,))
+cos: type[MathFunction] = _row("Cos", "cos", np.cos, "cos", lambda x: (-sin(x),))
+sin: type[MathFunction] = _row("Sin", "sin", np.sin, "sin", lambda x: (cos(x),))
+tan: type[MathFunction] = _row("Tan", "tan", np.tan, "tan", lambda x: (1 + tan(x) ** 2,))
+acos: type[MathFunction] = _row("Acos", "acos", np.arccos, "acos", lambda x: (-1 / sqrt((1 - x) * (1 + x)),))
+asin: type[MathFunction] = _row("Asin", "asin", np.arcsin, "asin", lambda x: (1 / sqrt((1 - x) * (1 + x)),))
+atan: type[MathFunction] = _row("Atan", "atan", np.arctan, "atan", lambda x: (1 / (1 + x**2),))
+cosh: type[MathFunction] = _row("Cosh", "cosh", np.cosh, "cosh", lambda x: (sinh(x),))
+sinh: type[MathFunction] = _row("Sinh", "sinh", np.sinh, "sinh", lambda x: (cosh(x),))
 # 1 - tanh² cancels for large x, and derivatives of 1/cosh² give inf/inf. With sech all stay accurate and finite.
-tanh: Any = _row("Tanh", "tanh", np.tanh, "tanh", lambda x: (sech(x) ** 2,))
-sech: Any = _row("Sech", "sech", lambda x: 1 / np.cosh(x), "mcfc_sech", lambda x: (-sech(x) * tanh(x),))
-erf: Any = _row("Erf", "erf", _special("erf"), "erf", lambda x: (2 / math.sqrt(math.pi) * exp(-(x**2)),))
-atan2: Any = _row("Atan2", "atan2", np.arctan2, "atan2", lambda y, x: (x / (x**2 + y**2), -y / (x**2 + y**2)))
-sign: Any = _row("Sign", "sign", np.sign, "mcfc_sign", lambda x: (ZERO,))
-Abs: Any = _row("Abs", "abs", np.abs, "fabs", lambda x: (sign(x),))
+tanh: type[MathFunction] = _row("Tanh", "tanh", np.tanh, "tanh", lambda x: (sech(x) ** 2,))
+sech: type[MathFunction] = _row("Sech", "sech", lambda x: 1 / np.cosh(x), "mcfc_sech", lambda x: (-sech(x) * tanh(x),))
+erf: type[MathFunction] = _row("Erf", "erf", _special("erf"), "erf", lambda x: (2 / math.sqrt(math.pi) * exp(-(x**2)),))
+atan2: type[MathFunction] = _row(
+    "Atan2", "atan2", np.arctan2, "atan2", lambda y, x: (x / (x**2 + y**2), -y / (x**2 + y**2))
+)
+sign: type[MathFunction] = _row("Sign", "sign", np.sign, "mcfc_sign", lambda x: (ZERO,))
+Abs: type[MathFunction] = _row("Abs", "abs", np.abs, "fabs", lambda x: (sign(x),))
 # These two choose, as a conditional does, and are differentiated as one.
-max_value: Any = _row("MaxValue", "max_value", np.maximum, "mcfc_max", lambda a, b: ())
-min_value: Any = _row("MinValue", "min_value", np.minimum, "mcfc_min", lambda a, b: ())
+max_value: type[MathFunction] = _row("MaxValue", "max_value", np.maximum, "mcfc_max", lambda a, b: ())
+min_value: type[MathFunction] = _row("MinValue", "min_value", np.minimum, "mcfc_min", lambda a, b: ())
 bessel_J = _bessel("J", "jv", 0.5, -0.5)
 bessel_Y = _bessel("Y", "yv", 0.5, -0.5)
 bessel_I = _bessel("I", "iv", 0.5, 0.5)

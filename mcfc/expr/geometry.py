@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
-from mcfc.cells import as_domain
+from mcfc.cells import CellLike, as_domain
 from mcfc.errors import FormError
 from mcfc.expr.core import ON_FACET, ONE_SIDED, Terminal
 
@@ -16,9 +16,10 @@ class GeometricQuantity(Terminal):
     vector: ClassVar[bool]
     traits: ClassVar[int]
 
-    def __new__(cls, domain: Any) -> GeometricQuantity:
+    def __new__(cls, domain: CellLike) -> GeometricQuantity:
         domain = as_domain(domain)
-        cell, name = domain.cell, cls.__name__
+        cell = domain.cell
+        name = cls.__name__
         if name == "CellNormal" and cell.gdim != cell.tdim + 1:
             raise FormError(
                 f"CellNormal needs a curve in 2D or a surface in 3D, such as Cell('triangle', 3), not {cell}"

@@ -10,7 +10,7 @@ from mcfc.elements.classes import checked_shape
 from mcfc.errors import FormError
 from mcfc.expr.conditionals import require_value
 from mcfc.expr.core import Expr, Index, Operator, Shape, Terminal, describe_free, require_alike
-from mcfc.expr.literals import Identity, PermutationSymbol, Zero, as_ufl, number, zero_like
+from mcfc.expr.literals import Identity, Operand, PermutationSymbol, Zero, as_ufl, number, zero_like
 
 i, j, k, l, p, q, r, s = (Index(count, b"") for count in range(8))  # noqa: E741
 
@@ -54,7 +54,8 @@ class Indexed(Operator):
     __slots__ = ()
 
     def __new__(cls, tensor: Expr, multi: MultiIndex) -> Any:
-        entries, ranges = multi.data, dict(tensor.free)
+        entries = multi.data
+        ranges = dict(tensor.free)
         if len(entries) != len(tensor.ufl_shape):
             raise FormError(f"{len(entries)} indices for an expression of shape {tensor.ufl_shape}")
         for entry, n in zip(entries, tensor.ufl_shape, strict=True):
@@ -146,21 +147,26 @@ def tabulated(shape: Shape, entry: Callable[[Shape], Expr], prefix: Shape = ()) 
 
 def subscript(tensor: Expr, key: Any) -> Expr:
     """Implement `tensor[key]`. Axes that the key does not reach are kept whole."""
-    key = list(key.data if isinstance(key, MultiIndex) else key if isinstance(key, tuple) else (key,))
+    if isinstance(key, MultiIndex):
+        key = key.data
+    key = list(key) if isinstance(key, tuple) else [key]
     shape = tensor.ufl_shape
     at = next((n for n, entry in enumerate(key) if entry is Ellipsis), len(key))
-    del key[at : at + 1]
+    del key[at : at + 1]  # the ellipsis, whose place the whole axes take below
     if len(key) > len(shape):
         raise FormError(f"{len(key)} indices for an expression of shape {shape}")
     key[at:at] = [slice(None)] * (len(shape) - len(key))
-    slices, seen, repeated = {}, set(dict(tensor.free)), []
+    slices = {}
+    seen = set(dict(tensor.free))
+    repeated = []
     for axis, entry in enumerate(key):
         if isinstance(entry, slice):
             slices[axis] = range(shape[axis])[entry]
         elif isinstance(entry, Index):
             if entry in repeated:
                 raise FormError(f"the index {entry} appears more than twice")
-            repeated += [entry] if entry in seen else []
+            if entry in seen:
+                repeated.append(entry)
             seen.add(entry)
         elif not isinstance(entry, Integral):
             raise FormError(f"an index is an integer, an Index, a slice or ..., not {entry!r}")
@@ -174,7 +180,7 @@ def subscript(tensor: Expr, key: Any) -> Expr:
     return sum_over(tabulated(tuple(map(len, slices.values())), component), repeated)
 
 
-def as_tensor(expressions: Any, indices: Any = None) -> Expr:
+def as_tensor(expressions: Operand, indices: Any = None) -> Expr:
     """Make a tensor from nested sequences of components, or from a scalar and some of its free indices."""
     if indices is not None:
         indices = tuple(indices) if isinstance(indices, tuple | list) else (indices,)
@@ -192,13 +198,13 @@ def _of_rank(what: str, rank: int, tensor: Expr) -> Expr:
     return tensor
 
 
-def as_vector(expressions: Any, index: Any = None) -> Expr:
+def as_vector(expressions: Operand, index: Any = None) -> Expr:
     """Make a tensor of rank 1, as `as_tensor` does. A list of vectors gives a matrix."""
     tensor = as_tensor(expressions, index)
     return tensor if index is None and tensor.ufl_shape else _of_rank("as_vector", 1, tensor)
 
 
-def as_matrix(expressions: Any, indices: Any = None) -> Expr:
+def as_matrix(expressions: Operand, indices: Any = None) -> Expr:
     """Make a tensor of rank 2, as `as_tensor` does."""
     return _of_rank("as_matrix", 2, as_tensor(expressions, indices))
 

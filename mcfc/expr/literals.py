@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Complex, Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from mcfc import syntax
 from mcfc.cells import Mesh
@@ -38,9 +40,11 @@ class Zero(ConstantValue):
 
 def zero_like(sources: Iterable[Expr], shape: Shape = (), free: Free = ()) -> Zero:
     """Return the zero that an operation on `sources` simplifies to."""
-    domain, arguments = None, frozenset[Any]()
+    domain = None
+    arguments = frozenset[Any]()
     for source in sources:
-        domain, arguments = common_domain(domain, source.domain), arguments | source.depends
+        domain = common_domain(domain, source.domain)
+        arguments = arguments | source.depends
     return Zero(shape, free, domain, arguments)
 
 
@@ -118,6 +122,10 @@ def is_literal(expr: Expr) -> bool:
 def value_of(expr: Any) -> Any:
     """Return the number of a scalar literal, and None for anything else."""
     return expr.value if is_literal(expr) else None
+
+
+#: What `as_ufl` takes.
+Operand: TypeAlias = "Expr | float | Sequence[Operand] | np.ndarray"
 
 
 def as_ufl(value: Any) -> Expr:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from mcfc.errors import FormError
 from mcfc.expr.conditionals import Condition
 from mcfc.expr.core import ONE_SIDED, RESTRICTED, VARYING, Expr, Operator
-from mcfc.expr.literals import ConstantValue, as_ufl
+from mcfc.expr.literals import ConstantValue, Operand, as_ufl
 from mcfc.expr.tensor_algebra import dot
 
 
@@ -47,13 +47,13 @@ def restrict(expr: Expr, side: str) -> Expr:
     return PositiveRestricted(expr) if side == "+" else NegativeRestricted(expr)
 
 
-def avg(f: Any) -> Expr:
+def avg(f: Operand) -> Expr:
     """Return (f⁺ + f⁻)/2."""
     f = as_ufl(f)
     return 0.5 * (f("+") + f("-"))
 
 
-def jump(f: Any, n: Any = None) -> Expr:
+def jump(f: Operand, n: Any = None) -> Expr:
     """Return f⁺ − f⁻. With a normal, return f⁺n⁺ + f⁻n⁻ for a scalar, and f⁺·n⁺ + f⁻·n⁻ otherwise."""
     f = as_ufl(f)
     if n is None:

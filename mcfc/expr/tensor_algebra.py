@@ -12,7 +12,7 @@ from mcfc.errors import FormError, UnsupportedError
 from mcfc.expr.conditionals import require_value
 from mcfc.expr.core import Expr, Operator, Shape, merge_free
 from mcfc.expr.indexing import as_vector, tabulated
-from mcfc.expr.literals import ONE, ZERO, Zero, as_ufl, zero_like
+from mcfc.expr.literals import ONE, ZERO, Operand, Zero, as_ufl, zero_like
 
 
 class Components(dict[Shape, Expr]):
@@ -31,7 +31,7 @@ class CompoundTensorOperator(Operator):
     expects: ClassVar[str]
     component: ClassVar[Callable[..., Expr]]
 
-    def __new__(cls, *given: Any) -> Any:
+    def __new__(cls, *given: Operand) -> Any:
         operands = tuple(require_value(cls.name, as_ufl(operand)) for operand in given)
         shape = cls.result_shape(*(operand.ufl_shape for operand in operands))
         if shape is None:
@@ -92,7 +92,8 @@ def _dot(index: Shape, a: Components, b: Components) -> Expr:
 
 
 def _cross(index: Shape, a: Components, b: Components) -> Expr:
-    m, n = ((index[0] + 1) % 3,), ((index[0] + 2) % 3,)
+    m = ((index[0] + 1) % 3,)
+    n = ((index[0] + 2) % 3,)
     return a[m] * b[n] - a[n] * b[m]
 
 
@@ -139,63 +140,63 @@ Cofactor = _row("Cofactor", "cofac", _square, _NOT_SQUARE, cofactor)
 Inverse = _row("Inverse", "inv", _square, _NOT_SQUARE, lambda n, a: cofactor(n[::-1], a) / determinant(a))
 
 
-def _scalars(*operands: Any) -> bool:
+def _scalars(*operands: Operand) -> bool:
     return not any(as_ufl(operand).ufl_shape for operand in operands)
 
 
-def inner(a: Any, b: Any) -> Expr:
+def inner(a: Operand, b: Operand) -> Expr:
     """Contract all axes of two tensors of one shape."""
     return as_ufl(a) * b if _scalars(a, b) else Inner(a, b)
 
 
-def dot(a: Any, b: Any) -> Expr:
+def dot(a: Operand, b: Operand) -> Expr:
     """Contract the last axis of `a` with the first axis of `b`."""
     return as_ufl(a) * b if _scalars(a, b) else Dot(a, b)
 
 
-def outer(a: Any, b: Any, *more: Any) -> Expr:
+def outer(a: Operand, b: Operand, *more: Any) -> Expr:
     """Return the tensor product."""
     product = as_ufl(a) * as_ufl(b) if _scalars(a) or _scalars(b) else Outer(a, b)
     return outer(product, *more) if more else product
 
 
-def cross(a: Any, b: Any) -> Expr:
+def cross(a: Operand, b: Operand) -> Expr:
     return Cross(a, b)
 
 
-def transpose(a: Any) -> Expr:
+def transpose(a: Operand) -> Expr:
     return as_ufl(a) if _scalars(a) else Transposed(a)
 
 
-def sym(a: Any) -> Expr:
+def sym(a: Operand) -> Expr:
     return Sym(a)
 
 
-def skew(a: Any) -> Expr:
+def skew(a: Operand) -> Expr:
     return Skew(a)
 
 
-def dev(a: Any) -> Expr:
+def dev(a: Operand) -> Expr:
     return Deviatoric(a)
 
 
-def tr(a: Any) -> Expr:
+def tr(a: Operand) -> Expr:
     return Trace(a)
 
 
-def det(a: Any) -> Expr:
+def det(a: Operand) -> Expr:
     return as_ufl(a) if _scalars(a) else Determinant(a)
 
 
-def cofac(a: Any) -> Expr:
+def cofac(a: Operand) -> Expr:
     return Cofactor(a)
 
 
-def inv(a: Any) -> Expr:
+def inv(a: Operand) -> Expr:
     return 1 / as_ufl(a) if _scalars(a) else Inverse(a)
 
 
-def perp(v: Any) -> Expr:
+def perp(v: Operand) -> Expr:
     """Rotate a vector in the plane a quarter turn anticlockwise."""
     v = as_ufl(v)
     if v.ufl_shape != (2,):
@@ -203,7 +204,7 @@ def perp(v: Any) -> Expr:
     return as_vector((-v[1], v[0]))
 
 
-def diag_vector(a: Any) -> Expr:
+def diag_vector(a: Operand) -> Expr:
     """Return the diagonal of a square matrix."""
     a = as_ufl(a)
     if not _square(a.ufl_shape):
@@ -211,7 +212,7 @@ def diag_vector(a: Any) -> Expr:
     return tabulated(a.ufl_shape[:1], lambda n: a[n + n])
 
 
-def diag(a: Any) -> Expr:
+def diag(a: Operand) -> Expr:
     """Return the diagonal matrix of a vector, or the diagonal part of a square matrix."""
     a = as_ufl(a)
     if len(a.ufl_shape) != 1 and not _square(a.ufl_shape):
@@ -227,13 +228,13 @@ def elem_op(op: Callable[..., Any], *tensors: Any) -> Expr:
     return tabulated(operands[0].ufl_shape, lambda n: as_ufl(op(*(operand[n] for operand in operands))))
 
 
-def elem_mult(a: Any, b: Any) -> Expr:
+def elem_mult(a: Operand, b: Operand) -> Expr:
     return elem_op(syntax.product, a, b)
 
 
-def elem_div(a: Any, b: Any) -> Expr:
+def elem_div(a: Operand, b: Operand) -> Expr:
     return elem_op(lambda x, y: x / y, a, b)
 
 
-def elem_pow(a: Any, b: Any) -> Expr:
+def elem_pow(a: Operand, b: Operand) -> Expr:
     return elem_op(lambda x, y: x**y, a, b)

@@ -40,7 +40,8 @@ def _quadrature(element: Any, cell: Cell) -> FiniteElement:
 
 def _enriched(element: Any, cell: Cell) -> FiniteElementBase:
     """Basix keeps no record of a sum. Recognise Lagrange plus bubbles by the functions and their continuity."""
-    theirs, high = element.basix_element, element.embedded_superdegree
+    theirs = element.basix_element
+    high = element.embedded_superdegree
     low = len(theirs.entity_dofs[1][0]) // theirs.value_size + 1 if cell.tdim > 1 else 1
     refusal = UnsupportedError("custom Basix elements are not supported, other than Lagrange enriched with bubbles")
     if theirs.map_type != basix.MapType.identity or len(theirs.value_shape) > 1 or not 0 < low < high:
@@ -53,10 +54,8 @@ def _enriched(element: Any, cell: Cell) -> FiniteElementBase:
     except RuntimeError:
         raise refusal from None
     points = basix.create_lattice(theirs.cell_type, high + 1, basix.LatticeType.equispaced, True)
-    span, values = (
-        np.hstack([part.tabulate(0, points)[0, :, :, 0] for part in parts]),
-        theirs.tabulate(0, points.astype(theirs.dtype))[0],
-    )
+    span = np.hstack([part.tabulate(0, points)[0, :, :, 0] for part in parts])
+    values = theirs.tabulate(0, points.astype(theirs.dtype))[0]
     values = values.reshape(len(points), -1)
     if (
         theirs.dim != span.shape[1] * theirs.value_size

@@ -106,7 +106,8 @@ class Translator:
         return self._arrays[id(node)][1][(*index, *(free[count] for count in node.ufl_free_indices))]
 
     def _component(self, node: Any, index: tuple[int, ...], free: dict[int, int]) -> Any:
-        kind, operands = node._ufl_class_.__name__, node.ufl_operands
+        kind = node._ufl_class_.__name__
+        operands = node.ufl_operands
         if kind == "Indexed":
             return self._entry(
                 operands[0], tuple(free[i.count()] if isinstance(i, ufl.Index) else int(i) for i in operands[1]), free

@@ -40,12 +40,15 @@ def translate_form(form: Any) -> Form:
     domains |= {a.ufl_function_space().ufl_domain() for a in form.arguments()}
     if len(domains) != 1:
         raise UnsupportedError(f"a form needs one mesh, but this one has {len(domains)}")
-    domain, translate, integrals = translate_domain(domains.pop()), Translator(), []
+    domain = translate_domain(domains.pop())
+    translate = Translator()
+    integrals = []
     given = lowered(form).integrals() if isinstance(form, ufl.Form) else ()
     for terminal in (*form.coefficients(), *form.constants()) if given else ():
         translate_terminal(terminal)  # now, so that ours come in the same order
     for integral in given:
-        kind, metadata = integral.integral_type(), dict(integral.metadata())
+        kind = integral.integral_type()
+        metadata = dict(integral.metadata())
         if kind not in SYMBOLS:
             raise UnsupportedError(f"{kind} integrals are not supported")
         integrand = translate(integral.integrand())

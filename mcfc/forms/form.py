@@ -28,7 +28,7 @@ def _source_of(flag: int, expr: Expr) -> Expr:
     return next(walk([expr], lambda node: [operand for operand in node.ufl_operands if operand.flags & flag]))
 
 
-def missing_restriction(expr: Any) -> FormError:
+def missing_restriction(expr: Expr) -> FormError:
     return FormError(f"{expr} has two values on an interior facet; in dS restrict it with ('+'), ('-'), avg or jump")
 
 
@@ -42,7 +42,8 @@ class Integral:
     location: str = field(default_factory=user_location, compare=False)
 
     def __post_init__(self) -> None:
-        expr, kind = require_value("an integrand", self.expr), self.measure.kind
+        expr = require_value("an integrand", self.expr)
+        kind = self.measure.kind
         require_scalar("an integrand", expr, "; use inner or dot")
         common_domain(expr.domain, self.measure.domain)
         if expr.flags & ON_FACET and not kind.endswith("facet"):
@@ -140,7 +141,7 @@ class Form:
         """Apply a function to each integrand."""
         return Form(integral.reconstruct(function(integral.expr)) for integral in self._integrals)
 
-    def equals(self, other: Any) -> bool:
+    def equals(self, other: object) -> bool:
         return isinstance(other, Form) and self._integrals == other._integrals
 
     def __eq__(self, other: object) -> Any:
@@ -152,7 +153,7 @@ class Form:
     def __hash__(self) -> int:
         return hash(self._integrals)
 
-    def __add__(self, other: Any) -> Form:
+    def __add__(self, other: object) -> Form:
         if isinstance(other, Form):
             result = Form(())
             result._integrals = self._integrals + other._integrals
@@ -173,14 +174,14 @@ class Form:
     def __sub__(self, other: Any) -> Form:
         return self + -other
 
-    def __rsub__(self, other: Any) -> Form:
+    def __rsub__(self, other: object) -> Form:
         return -self + other
 
     def __rmul__(self, factor: Any) -> Form:
         factor = _uniform(factor)
         return self.map(lambda e: zero_like((e, factor)) if isinstance(e, Zero) else factor * e)
 
-    def __mul__(self, other: Any) -> Form:
+    def __mul__(self, other: object) -> Form:
         """Scale by a number or a constant, or take the action on a function."""
         if isinstance(other, Expr) and other.flags & VARYING:
             return syntax.action(self, other)
@@ -203,7 +204,8 @@ class Form:
 
     def _repr_latex_(self) -> str:
         def typeset(integral: Integral) -> str:
-            tags, symbol = integral.measure.tags, str(integral.measure)[1]
+            tags = integral.measure.tags
+            symbol = str(integral.measure)[1]
             region = "" if tags is None else "_{" + ",".join(latex_tag(tag) for tag in tags) + "}"
             body = rf"\left({latex(integral.expr)}\right)" if isinstance(integral.expr, Sum) else latex(integral.expr)
             return rf"\int{region} {body} \, \mathrm{{d}}{symbol}"

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 from mcfc.algorithms.scalars import Component, Parameter
 from mcfc.algorithms.traversal import walk
@@ -23,54 +24,80 @@ class Region:
     parameters: tuple[Expr, ...] = ()
 
 
-def _is_slot(node: Expr) -> bool:
+Tags = tuple[Tag, ...] | None
+#: An operand in a skeleton: a terminal, the number of an earlier row, or None for a gap.
+_Reference = Expr | int | None
+#: The operands that have to stay literals: an exponent, and the order of a Bessel function.
+_FIXED_OPERANDS = {Power: 1, BesselFunction: 0}
+
+
+class _Row(NamedTuple):
+    operator: type[Expr]
+    operands: tuple[_Reference, ...]
+
+
+class _Skeleton(NamedTuple):
+    """An expression with a gap for each use of a number or a constant."""
+
+    rows: tuple[_Row, ...]
+    root: _Reference
+
+    def filled(self, fillers: list[Expr]) -> Expr:
+        gaps = iter(fillers)
+        nodes: list[Expr] = []
+
+        def resolve(reference: _Reference) -> Expr:
+            if reference is None:
+                return next(gaps)
+            return nodes[reference] if isinstance(reference, int) else reference
+
+        for operator, operands in self.rows:
+            build: Callable[..., Expr] = quotient if operator is Division else operator
+            nodes.append(build(*map(resolve, operands)))
+        return resolve(self.root)
+
+
+def _is_gap(node: Expr) -> bool:
     return isinstance(node, ScalarValue) or (isinstance(node, Component) and isinstance(node.terminal, Constant))
 
 
-def _skeleton(scalar: Expr) -> tuple[tuple[Any, ...], list[Expr]]:
-    """Return an expression as rows with a gap for each use of a number or constant, and what fills the gaps."""
-    position: dict[Expr, int] = {}
-    rows: list[Any] = []
+def _skeleton(scalar: Expr) -> tuple[_Skeleton, list[Expr]]:
+    """Return an expression's skeleton, and what fills its gaps."""
+    row_numbers: dict[Expr, int] = {}
+    rows: list[_Row] = []
     fillers: list[Expr] = []
 
-    def refer(operand: Expr, fixed: bool = False) -> Any:
-        if _is_slot(operand) and not fixed:
+    def refer(operand: Expr, is_fixed: bool = False) -> _Reference:
+        if _is_gap(operand) and not is_fixed:
             fillers.append(operand)
             return None
-        return position[operand] if operand.ufl_operands else (operand,)
+        return row_numbers[operand] if operand.ufl_operands else operand
 
     for node in walk([scalar]):
         if node.ufl_operands:
-            position[node] = len(rows)
-            fixed = 1 if isinstance(node, Power) else 0 if isinstance(node, BesselFunction) else -1
-            rows.append((type(node), *[refer(operand, n == fixed) for n, operand in enumerate(node.ufl_operands)]))
-    rows.append((None, refer(scalar)))
-    return tuple(rows), fillers
+            fixed = [n for kind, n in _FIXED_OPERANDS.items() if isinstance(node, kind)]
+            row_numbers[node] = len(rows)
+            rows.append(_Row(type(node), tuple(refer(x, n in fixed) for n, x in enumerate(node.ufl_operands))))
+    return _Skeleton(tuple(rows), refer(scalar)), fillers
 
 
-def _fill(rows: tuple[Any, ...], fillers: list[Expr]) -> Expr:
-    gaps, nodes = iter(fillers), list[Expr]()
-    for cls, *references in rows:
-        operands = [next(gaps) if r is None else r[0] if isinstance(r, tuple) else nodes[r] for r in references]
-        nodes.append(operands[0] if cls is None else (quotient if cls is Division else cls)(*operands))
-    return nodes[-1]
-
-
-def share_kernels(members: list[tuple[Any, Expr]]) -> list[tuple[Expr, tuple[Region, ...]]]:
+def share_kernels(members: list[tuple[Tags, Expr]]) -> list[tuple[Expr, tuple[Region, ...]]]:
     """From (tags, integrand) pairs to as few integrands as possible, each with its regions."""
     if len(members) == 1:
-        return [(members[0][1], (Region(members[0][0]),))]
-    alike: dict[tuple[Any, ...], list[tuple[Any, list[Expr]]]] = {}
+        ((tags, scalar),) = members
+        return [(scalar, (Region(tags),))]
+    alike: dict[_Skeleton, list[tuple[Tags, list[Expr]]]] = {}
     for tags, scalar in members:
-        rows, fillers = _skeleton(scalar)
-        alike.setdefault(rows, []).append((tags, fillers))
+        skeleton, fillers = _skeleton(scalar)
+        alike.setdefault(skeleton, []).append((tags, fillers))
     result = []
-    for rows, group in alike.items():
-        varying: dict[tuple[Expr, ...], int] = {}
+    for skeleton, group in alike.items():
+        # A column holds what the members put into one gap. Those that differ become parameters, equal ones the same.
+        parameters: dict[tuple[Expr, ...], int] = {}
         shared = [
-            column[0] if len(set(column)) == 1 else Parameter(varying.setdefault(column, len(varying)))
+            column[0] if len(set(column)) == 1 else Parameter(parameters.setdefault(column, len(parameters)))
             for column in zip(*(fillers for _, fillers in group), strict=True)
         ]
-        regions = tuple(Region(tags, tuple(column[n] for column in varying)) for n, (tags, _) in enumerate(group))
-        result.append((_fill(rows, shared), regions))
+        regions = tuple(Region(tags, tuple(column[n] for column in parameters)) for n, (tags, _) in enumerate(group))
+        result.append((skeleton.filled(shared), regions))
     return result

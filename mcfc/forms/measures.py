@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mcfc import syntax
-from mcfc.cells import Cell, Mesh, as_domain
+from mcfc.cells import Cell, CellLike, Mesh, as_domain
 from mcfc.errors import FormError, UnsupportedError
 from mcfc.expr.core import Expr
 from mcfc.expr.literals import as_ufl
@@ -42,7 +42,7 @@ class Rule:
     weights: tuple[float, ...] = ()
 
 
-def scheme_named(name: Any) -> str:
+def scheme_named(name: object) -> str:
     if str(name or "default").lower() not in _SCHEMES:
         raise UnsupportedError(
             f"unknown quadrature scheme {name!r}; the schemes are default, gauss, GLL, vertex, custom"
@@ -58,7 +58,9 @@ def _rule(metadata: Mapping[str, Any]) -> Rule:
         raise FormError(f"a quadrature degree is an integer from 0, not {degree!r}")
     scheme = scheme_named(metadata.get("quadrature_rule", metadata.get("quadrature_scheme")))
     if scheme != "custom" and "quadrature_points" not in metadata and "quadrature_weights" not in metadata:
-        return Rule(1 if scheme == "vertex" else None if degree is None else int(degree), scheme)
+        if scheme == "vertex":
+            degree = 1
+        return Rule(None if degree is None else int(degree), scheme)
     try:
         weights = np.asarray(metadata["quadrature_weights"], float)
         points = np.asarray(metadata["quadrature_points"], float)
@@ -88,7 +90,7 @@ class Measure:
     def __init__(
         self,
         integral_type: str,
-        domain: Any = None,
+        domain: CellLike | None = None,
         subdomain_id: Any = None,
         metadata: Mapping[str, Any] | None = None,
         subdomain_data: Any = None,
@@ -98,7 +100,9 @@ class Measure:
         if subdomain_data is not None:
             raise UnsupportedError("subdomain_data is not supported; tags come from the mesh that is assembled on")
         if isinstance(domain, int | tuple):  # Measure("cell", 1), as in early UFL
-            domain, subdomain_id, metadata = None, domain, subdomain_id or metadata
+            metadata = subdomain_id or metadata
+            subdomain_id = domain
+            domain = None
         if not isinstance(metadata, Mapping | None):
             raise FormError(f"metadata is a dictionary, not {metadata!r}; for several tags write dx((1, 2))")
         self.kind = _KINDS[integral_type]
@@ -112,16 +116,18 @@ class Measure:
         self,
         subdomain_id: Any = None,
         metadata: Any = None,
-        domain: Any = None,
+        domain: CellLike | None = None,
         subdomain_data: Any = None,
         degree: int | None = None,
         scheme: str | None = None,
         rule: str | None = None,
     ) -> Measure:
         if hasattr(subdomain_id, "ufl_domain") or isinstance(subdomain_id, Cell):
-            domain, subdomain_id = subdomain_id, None
+            domain = subdomain_id
+            subdomain_id = None
         if isinstance(subdomain_id, Mapping):
-            metadata, subdomain_id = subdomain_id, None
+            metadata = subdomain_id
+            subdomain_id = None
         metadata = self._metadata if metadata is None else metadata
         changes = {"quadrature_degree": degree, "quadrature_rule": scheme or rule}
         if isinstance(metadata, Mapping):
@@ -133,7 +139,9 @@ class Measure:
         return self.kind
 
     def subdomain_id(self) -> Any:
-        return "everywhere" if self.tags is None else self.tags[0] if len(self.tags) == 1 else self.tags
+        if self.tags is None:
+            return "everywhere"
+        return self.tags[0] if len(self.tags) == 1 else self.tags
 
     def metadata(self) -> dict[str, Any]:
         return dict(self._metadata)
@@ -155,7 +163,7 @@ class Measure:
             options.append(f"degree={self.rule.degree}")
         return SYMBOLS[self.kind] + (f"({', '.join(options)})" if options else "")
 
-    def __add__(self, other: Any) -> MeasureSum:
+    def __add__(self, other: object) -> MeasureSum:
         return MeasureSum([self]) + other
 
     def __rmul__(self, integrand: Any) -> Any:
@@ -163,7 +171,7 @@ class Measure:
             raise FormError(f"an integrand is a scalar expression, not {type(integrand).__name__} {integrand}")
         return syntax.integrate(as_ufl(integrand), self)
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: object) -> Any:
         raise FormError(f"the measure comes last: write f*{self}")
 
 
@@ -175,7 +183,7 @@ class MeasureSum:
     def __init__(self, measures: list[Measure]) -> None:
         self.measures = measures
 
-    def __add__(self, other: Any) -> MeasureSum:
+    def __add__(self, other: object) -> MeasureSum:
         if not isinstance(other, Measure | MeasureSum):
             raise FormError(f"cannot add a measure and {other}; is an integrand missing?")
         return MeasureSum(self.measures + (other.measures if isinstance(other, MeasureSum) else [other]))

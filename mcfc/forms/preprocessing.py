@@ -22,7 +22,7 @@ from mcfc.expr.functions import BesselFunction
 from mcfc.expr.geometry import SpatialCoordinate
 from mcfc.expr.literals import ZERO, Zero, value_of
 from mcfc.forms.form import Form, Integral, missing_restriction
-from mcfc.forms.grouping import Region, share_kernels
+from mcfc.forms.grouping import Region, Tags, share_kernels
 from mcfc.forms.measures import SYMBOLS, Rule, scheme_named
 
 
@@ -57,7 +57,9 @@ def components_in(scalar: Expr) -> list[Component]:
 
 def dimension_of(kind: str, domain: Mesh) -> int:
     """Return the dimension of the entities that a kind of integral runs over."""
-    return 0 if kind == "vertex" else domain.cell.tdim - (kind != "cell")
+    if kind == "vertex":
+        return 0
+    return domain.cell.tdim if kind == "cell" else domain.cell.tdim - 1
 
 
 def _settle(leaf: Component, kind: str, affine: bool) -> Expr:
@@ -76,7 +78,8 @@ def _settle(leaf: Component, kind: str, affine: bool) -> Expr:
             return ZERO
     else:
         one_sided = bool(leaf.derivatives) or bool(terminal.flags & ONE_SIDED)
-        if affine and len(leaf.derivatives) > isinstance(terminal, SpatialCoordinate):
+        degree = 1 if isinstance(terminal, SpatialCoordinate) else 0
+        if affine and len(leaf.derivatives) > degree:
             return ZERO
     if kind == "vertex" and one_sided:
         raise FormError(f"{leaf} has several values at a vertex; dP takes continuous quantities only")
@@ -102,7 +105,9 @@ def settle(scalar: Expr, kind: str, affine: bool, cache: dict[Expr, Expr] | None
 
 def checked_integrands(form: Form, affine: bool = False) -> list[tuple[Integral, Expr]]:
     """Lower each integral, and check that all are linear in the same arguments."""
-    lower, arguments, result = Lowering(), frozenset(form.arguments()), []
+    lower = Lowering()
+    arguments = frozenset(form.arguments())
+    result = []
     caches: dict[str, dict[Expr, Expr]] = {kind: {} for kind in SYMBOLS}
     for integral in form.integrals():
         try:
@@ -141,7 +146,8 @@ def _fixed_rule(integral: Integral, scalar: Expr) -> Rule:
 
 
 def _complete(rule: Rule, scalar: Expr, kind: str, domain: Mesh) -> Rule:
-    dimension, cell = dimension_of(kind, domain), domain.cell
+    dimension = dimension_of(kind, domain)
+    cell = domain.cell
     if rule.scheme == "custom" and dimension and len(rule.points[0]) != dimension:
         raise FormError(
             f"a custom rule for {SYMBOLS[kind]} on a {cell.name} needs points with {dimension} "
@@ -156,8 +162,10 @@ def _complete(rule: Rule, scalar: Expr, kind: str, domain: Mesh) -> Rule:
                 f"{limits.QUADRATURE_DEGREE[dimension]} in {dimension}D"
             )
         return rule
+    # The degree of the Jacobian's determinant: in total on a simplex, and else in each variable.
     jacobian = dimension * (domain.degree - 1) if cell.is_simplex() else dimension * domain.degree - 1
-    degree, limit = estimate_degree(scalar, domain) + jacobian, limits.ESTIMATED_DEGREE[dimension]
+    degree = estimate_degree(scalar, domain) + jacobian
+    limit = limits.ESTIMATED_DEGREE[dimension]
     if degree > limit:
         warn(
             f"the estimated quadrature degree is {degree}; using {limit}, which is slow and may be inexact. "
@@ -182,16 +190,18 @@ def preprocess(form: Form, domain: Any = None) -> tuple[IntegralData, ...]:
     domain = domain or form.ufl_domain()
     if domain is None:
         raise FormError("the form names no cell; give one, as in dx(domain=triangle)")
-    sums: dict[tuple[str, Rule, Any], Expr] = {}
+    # Terms over the same entities are added. Those over other tags may then share a kernel.
+    sums: dict[tuple[str, Rule, Tags], Expr] = {}
     for integral, scalar in checked_integrands(form, is_affine(domain)):
         if not isinstance(scalar, Zero):
             key = integral.measure.kind, _fixed_rule(integral, scalar), integral.measure.tags
             sums[key] = Sum(sums.get(key, ZERO), scalar)
-    groups: dict[tuple[str, Rule], list[tuple[Any, Expr]]] = {}
+    groups: dict[tuple[str, Rule], list[tuple[Tags, Expr]]] = {}
     for (kind, rule, tags), scalar in sums.items():
         if not isinstance(scalar, Zero):
             groups.setdefault((kind, rule), []).append((tags, scalar))
-    result, arguments = [], form.arguments()
+    result = []
+    arguments = form.arguments()
     for (kind, rule), members in groups.items():
         for scalar, regions in share_kernels(members):
             check_size(scalar)

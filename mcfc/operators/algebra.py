@@ -95,7 +95,8 @@ def _on_domain(form: Form, model: Form) -> Form:
 
 def _part(form: Form, arguments: tuple[Argument, ...]) -> Form:
     """Return the terms that have as many arguments as `arguments`."""
-    lower, integrals = Lowering(), []
+    lower = Lowering()
+    integrals = []
     for integral in form.integrals():
         parts = split_by_arguments(lower(integral.expr)[()])
         kept = [part for key, part in parts.items() if len(key) == len(arguments)]

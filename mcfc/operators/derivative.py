@@ -21,7 +21,7 @@ from mcfc.forms.form import Form
 from mcfc.operators.foreign import as_expression
 
 
-def _targets(expr: Any) -> list[Component]:
+def _targets(expr: Expr) -> list[Component]:
     """List the components of coefficients that an expression is made of."""
     if isinstance(expr, SpatialCoordinate):
         raise UnsupportedError("derivative: shape derivatives, by the coordinates, are not supported")
@@ -33,7 +33,8 @@ def _targets(expr: Any) -> list[Component]:
 
 def _element_of(targets: list[Component]) -> FiniteElementBase:
     """Return the element, or the sub-element, that has just these components."""
-    element, wanted = targets[0].terminal.ufl_element(), [target.flat_index for target in targets]
+    element = targets[0].terminal.ufl_element()
+    wanted = [target.flat_index for target in targets]
     pending = [(element, 0)] if all(target.terminal is targets[0].terminal for target in targets) else []
     while pending:
         element, start = pending.pop()
@@ -51,7 +52,7 @@ def _flat(expr: Expr) -> list[Expr]:
     return [expr[index] for index in components(expr.ufl_shape)]
 
 
-def _listed(given: Any) -> list[Any]:
+def _listed(given: object) -> list[Any]:
     return list(given) if isinstance(given, tuple | list) else [given]
 
 

@@ -9,7 +9,7 @@ from mcfc.expr.core import Expr
 from mcfc.forms.form import Form
 
 
-def is_foreign(value: Any) -> bool:
+def is_foreign(value: object) -> bool:
     """Tell whether an object is one of FEniCSx's UFL, without importing that."""
     return any(base.__module__.startswith("ufl.") for base in type(value).__mro__)
 
@@ -26,7 +26,7 @@ def as_form(form: Any, what: str = "assembly") -> Form:
     return form
 
 
-def as_terminal(value: Any) -> Any:
+def as_terminal(value: object) -> Any:
     """Return our coefficient for a coefficient or a constant from FEniCSx, and anything else as it is."""
     if isinstance(value, Expr | str) or not is_foreign(value):
         return value
@@ -35,7 +35,7 @@ def as_terminal(value: Any) -> Any:
     return translate_terminal(value)
 
 
-def as_expression(value: Any) -> Any:
+def as_expression(value: object) -> Any:
     """Return the translation of an expression or a form from FEniCSx, and anything else as it is."""
     if not is_foreign(value):
         return value

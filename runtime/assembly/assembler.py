@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mcfc.codegen.compiler import as_dtype, request_key
 from mcfc.codegen.kernel import Kernel
@@ -20,14 +21,14 @@ from mcfc.runtime.assembly.conditions.constraints import constraints_on
 from mcfc.runtime.assembly.element_tensors import ElementTensors
 from mcfc.runtime.assembly.execution.setup import Setup
 from mcfc.runtime.assembly.execution.tasks import Task
-from mcfc.runtime.assembly.execution.values import device_of
+from mcfc.runtime.assembly.execution.values import Values, device_of
 from mcfc.runtime.assembly.global_tensors import GlobalTensor, Lifting, global_tensor
 from mcfc.runtime.assembly.operators.matrix import Matrix
 from mcfc.runtime.assembly.operators.operator import Operator
 from mcfc.runtime.assembly.operators.plan import Plan
 from mcfc.runtime.assembly.planning import tuning
 from mcfc.runtime.assembly.planning.costs import ProductCosts, Storage, product_costs
-from mcfc.runtime.backends.device import Array
+from mcfc.runtime.backends.device import Array, DeviceChoice
 from mcfc.runtime.backends.roofline import Cost
 from mcfc.runtime.backends.selection import get_device
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
@@ -49,8 +50,8 @@ class Assembler:
         form: Any,
         mesh: Mesh,
         *,
-        device: Any = None,
-        dtype: Any = "float64",
+        device: DeviceChoice = None,
+        dtype: DTypeLike = "float64",
         bcs: Any = (),
         lifting: Any = None,
         schedule: Schedule | str | None = None,
@@ -140,7 +141,7 @@ class Assembler:
     def product_costs(self) -> ProductCosts:
         return product_costs(self._setup, self._schedule)
 
-    def assemble(self, values: Any = None, out: Any = None) -> Any:
+    def assemble(self, values: Values = None, out: Any = None) -> Any:
         """Return a float, a vector or a Matrix. With `out`, an earlier result is refilled in place."""
         tensor = self._tensor
         out, array = tensor.prepare(out)
@@ -155,7 +156,7 @@ class Assembler:
         result = tensor.assemble(self._task, array, inputs, values)
         return result if out is None else out
 
-    def operator(self, values: Any = None, storage: str | None = None) -> Operator:
+    def operator(self, values: Values = None, storage: str | None = None) -> Operator:
         """Return a matrix-free operator that stores nothing ("recomputed"), "quadrature" data or element "matrices".
 
         By default a cost model picks one of the first two.
@@ -193,19 +194,19 @@ class Assembler:
             )
         return self._element_tensors.of_cells(values, cells)
 
-    def facet_tensors(self, values: Any = None) -> tuple[np.ndarray, Array]:
+    def facet_tensors(self, values: Values = None) -> tuple[np.ndarray, Array]:
         """Return the '+' and '-' cell of each interior facet, and its dS tensor, with the '+' dofs first."""
         return self._element_tensors.of_facets(values)
 
 
-def assemble(form: Any, mesh: Mesh, values: Any = None, *, out: Any = None, **options: Any) -> Any:
+def assemble(form: Any, mesh: Mesh, values: Values = None, *, out: Any = None, **options: Any) -> Any:
     """Assemble a form once. The options are those of Assembler."""
     options["device"] = device_of(options.get("device"), values, out)
     return Assembler(form, mesh, **options).assemble(values, out)
 
 
 def assemble_system(
-    a: Any, L: Any, mesh: Mesh, values: Any = None, bcs: Any = (), **options: Any
+    a: Any, L: Any, mesh: Mesh, values: Values = None, bcs: Any = (), **options: Any
 ) -> tuple[Matrix, Any]:
     """Return the matrix and the vector of a == L, with the conditions applied so that symmetry is kept."""
     return (

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcfc.codegen.kernel import Kernel
 from mcfc.codegen.spec.request import Job
@@ -14,6 +14,7 @@ from mcfc.codegen.spec.schedules import Schedule, Strategy
 from mcfc.errors import InputError
 from mcfc.runtime.assembly.execution.setup import Setup
 from mcfc.runtime.assembly.execution.tasks import Task, Work
+from mcfc.runtime.assembly.execution.values import Values
 from mcfc.runtime.assembly.indexing import destinations
 from mcfc.runtime.assembly.indexing.entities import Entities, facet_sides
 from mcfc.runtime.backends.device import Array
@@ -47,7 +48,7 @@ class ElementTensors:
             )
         return self._last[of_facets][1]
 
-    def _tensors(self, values: Any, slots: np.ndarray, of_facets: bool) -> Array:
+    def _tensors(self, values: Values, slots: np.ndarray, of_facets: bool) -> Array:
         setup = self.setup
         sides = 2 if of_facets else 1
         shape = (int(slots.max(initial=-1)) + 1, *(sides * space.layout.size for space in setup.spaces))
@@ -57,7 +58,7 @@ class ElementTensors:
         task.run(result, setup.binder.bind(values))
         return result.reshape(shape)
 
-    def of_cells(self, values: Any, cells: Any) -> Array:
+    def of_cells(self, values: Values, cells: ArrayLike) -> Array:
         mesh = self.setup.mesh
         count = mesh.num_cells
         if cells is None or isinstance(cells, slice):
@@ -70,7 +71,7 @@ class ElementTensors:
         slots[chosen] = np.arange(len(chosen))
         return self._tensors(values, slots[mesh.order], of_facets=False)
 
-    def of_facets(self, values: Any) -> tuple[np.ndarray, Array]:
+    def of_facets(self, values: Values) -> tuple[np.ndarray, Array]:
         mesh = self.setup.mesh
         interior = mesh.topology.facet_uses > 1
         cells = mesh.order[facet_sides(mesh, np.flatnonzero(interior)).cells]

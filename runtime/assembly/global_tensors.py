@@ -11,7 +11,7 @@ from mcfc.runtime.arrays import require_output
 from mcfc.runtime.assembly.conditions.constraints import Constraints, Elimination
 from mcfc.runtime.assembly.execution.setup import Setup
 from mcfc.runtime.assembly.execution.tasks import Task
-from mcfc.runtime.assembly.execution.values import Inputs
+from mcfc.runtime.assembly.execution.values import Inputs, Values
 from mcfc.runtime.assembly.indexing import destinations
 from mcfc.runtime.assembly.indexing.destinations import Destinations
 from mcfc.runtime.assembly.indexing.domains import pattern_of
@@ -44,7 +44,7 @@ class GlobalTensor(Protocol):
     def add_up(self, task: Task, array: Any, inputs: Inputs) -> Any:
         """Compute the entries, without conditions. Return their array, or the number."""
 
-    def assemble(self, task: Task, array: Any, inputs: Inputs, values: Any) -> Any:
+    def assemble(self, task: Task, array: Any, inputs: Inputs, values: Values) -> Any:
         """The same, with the conditions."""
 
 
@@ -64,7 +64,7 @@ class Number:
     def add_up(self, task: Task, array: None, inputs: Inputs) -> float:
         return self.mesh.sum_over_ranks(task.run(None, inputs))
 
-    def assemble(self, task: Task, array: None, inputs: Inputs, values: Any) -> float:
+    def assemble(self, task: Task, array: None, inputs: Inputs, values: Values) -> float:
         return self.add_up(task, array, inputs)
 
 
@@ -100,7 +100,7 @@ class Vector:
         task.run(sums, inputs)
         return self._ghosts.owned(sums, array) if is_distributed else array
 
-    def assemble(self, task: Task, array: Array, inputs: Inputs, values: Any) -> Array:
+    def assemble(self, task: Task, array: Array, inputs: Inputs, values: Values) -> Array:
         if not self.constraints:
             return self.add_up(task, array, inputs)
         # The array may be one of the values, so all else that needs those comes first.
@@ -156,7 +156,7 @@ class SparseMatrix:
         task.run(array, inputs)
         return array
 
-    def assemble(self, task: Task, array: Array, inputs: Inputs, values: Any) -> Array:
+    def assemble(self, task: Task, array: Array, inputs: Inputs, values: Values) -> Array:
         self.add_up(task, array, inputs)
         if self.rows or self.columns:
             self._elimination.apply(array)

@@ -65,7 +65,7 @@ class CompiledDevice(Device[Any]):
     def _launcher(self, program: Any, name: str, scalars: Sequence[np.dtype | None]) -> Launcher:
         raise NotImplementedError
 
-    def read(self, array: Any) -> np.ndarray:
+    def read(self, array: object) -> np.ndarray:
         """Wait for an array, and return a copy. This is for sums, and so is not counted among the transfers."""
         raise NotImplementedError
 
@@ -83,7 +83,7 @@ class CompiledDevice(Device[Any]):
             self._programs.popitem(last=False)
         return self._launcher(program, name, scalars)
 
-    def to_host(self, array: Any) -> np.ndarray:
+    def to_host(self, array: object) -> np.ndarray:
         self.transfers += 1
         return self.read(array)
 
@@ -115,7 +115,7 @@ class CompiledDevice(Device[Any]):
         if not self.is_gpu:
             loop = "i = (n) * ITEM / ITEMS, last = (n) * (ITEM + 1) / ITEMS; i < last; ++i"
         macros = {
-            "KERNEL": dialect.kernel.format(x=self._block, y=1, threads=self._block),
+            "KERNEL": dialect.kernel_start((self._block, 1)),
             "GLOBAL": dialect.global_,
             "SHARED": dialect.local,
             "BARRIER": dialect.local_barrier if self.is_gpu else "",

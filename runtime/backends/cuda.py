@@ -91,7 +91,7 @@ class CudaDevice(CompiledDevice):
         with self.current():
             self.cupy.cuda.runtime.deviceSynchronize()
 
-    def holds(self, array: Any) -> bool:
+    def holds(self, array: object) -> bool:
         return isinstance(array, self.cupy.ndarray) and array.device.id == self.index
 
     def is_plain(self, array: Any) -> bool:
@@ -100,7 +100,7 @@ class CudaDevice(CompiledDevice):
     def same_memory(self, a: Any, b: Any) -> bool:
         return a.data.ptr < b.data.ptr + b.nbytes and b.data.ptr < a.data.ptr + a.nbytes
 
-    def adopt(self, array: Any) -> Any:
+    def adopt(self, array: object) -> Any:
         """Return another library's CUDA array as CuPy's. One on this device is not copied."""
         if isinstance(array, self.cupy.ndarray):
             return array
@@ -150,7 +150,7 @@ def _driver_version(cupy: ModuleType) -> tuple[int, int]:
     return number // 1000, number % 1000 // 10
 
 
-def read_array(array: Any) -> np.ndarray:
+def read_array(array: object) -> np.ndarray:
     """Copy any library's CUDA array to the host."""
     cupy = _library()
     index = array.__dlpack_device__()[1] if hasattr(array, "__dlpack_device__") else cupy.cuda.runtime.getDevice()

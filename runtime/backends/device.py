@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Any, Protocol, TypeVar, runtime_checkable
+from typing import Any, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -166,3 +166,7 @@ class Device(Protocol[A]):
     @abstractmethod
     def product(self, y: A, starts: A, columns: A, values: A, x: A, rows: A | None = None) -> None:
         """y = A x for a CSR matrix, in all rows or in some."""
+
+
+#: A device, its name, or None for the default.
+DeviceChoice: TypeAlias = "Device | str | None"

@@ -120,7 +120,7 @@ class OpenCLDevice(CompiledDevice):
     def supports(self, dtype: str) -> bool:
         return dtype != "float64" or bool(self.device.double_fp_config)
 
-    def holds(self, array: Any) -> bool:
+    def holds(self, array: object) -> bool:
         if not isinstance(array, self.cl.array.Array) or array.context != self.context:
             return False
         if array.queue is not self.queue:
@@ -144,7 +144,7 @@ class OpenCLDevice(CompiledDevice):
             with self._reporting("cannot write an array"):
                 self.cl.enqueue_copy(self.queue, target.base_data, np.ascontiguousarray(values, target.dtype))
 
-    def read(self, array: Any) -> np.ndarray:
+    def read(self, array: object) -> np.ndarray:
         with self._reporting("cannot read an array"):
             return read_array(array, self.queue)
 

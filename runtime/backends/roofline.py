@@ -54,7 +54,7 @@ def _peak_source(device: CompiledDevice, dtype: str, lanes: int, block: int) -> 
     value = C_TYPES[dtype] + (str(lanes) if lanes > 1 else "")
     chains = [f"s{n}" for n in range(_CHAINS)]
     lines = [
-        dialect.types(dtype) + dialect.kernel.format(x=block, y=1, threads=block),
+        dialect.types(dtype) + dialect.kernel_start((block, 1)),
         f"peak({dialect.global_}{value} *y, real a) {{",
         f"const index_t at = {dialect.group} * {block} + {dialect.thread[0]};",
         *(f"{value} {chain} = y[at] + {n};" for n, chain in enumerate(chains)),

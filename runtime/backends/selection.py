@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 from mcfc.errors import DeviceError, warn
 from mcfc.runtime.backends import cuda, opencl
-from mcfc.runtime.backends.device import Device
+from mcfc.runtime.backends.device import Device, DeviceChoice
 from mcfc.runtime.backends.host import HOST
 
 KINDS = ("cuda", "opencl", "numpy")
@@ -70,9 +70,7 @@ def _best_kind(dtype: str) -> str:
     return best.kind
 
 
-def get_device(
-    device: Device | str | None = None, placement: Placement | None = None, dtype: str = "float64"
-) -> Device:
+def get_device(device: DeviceChoice = None, placement: Placement | None = None, dtype: str = "float64") -> Device:
     """Return a device by name; for None that of MCFC_DEVICE, else the best one that can compute in `dtype`.
 
     The ranks of a distributed mesh that share a machine take the devices of a kind in turn.

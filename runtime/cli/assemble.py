@@ -35,13 +35,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _save(result: Any, stem: Path, matrix_market: bool) -> Path:
-    sparse = scipy.sparse.issparse(result)
-    path = stem.with_name(stem.name + (".mtx" if matrix_market else ".npz" if sparse else ".npy"))
+    is_sparse = scipy.sparse.issparse(result)
+    suffix = ".npz" if is_sparse else ".npy"
+    path = stem.with_name(stem.name + (".mtx" if matrix_market else suffix))
     with replacing(path) as temporary, temporary.open("wb") as file:
         if matrix_market:
-            scipy.io.mmwrite(file, result if sparse else np.reshape(result, (-1, 1)), precision=17, symmetry="general")
+            matrix = result if is_sparse else np.reshape(result, (-1, 1))
+            scipy.io.mmwrite(file, matrix, precision=17, symmetry="general")
+        elif is_sparse:
+            scipy.sparse.save_npz(file, result)
         else:
-            (scipy.sparse.save_npz if sparse else np.save)(file, result)
+            np.save(file, result)
     return path
 
 
@@ -53,8 +57,11 @@ def _summary(result: Any) -> str:
 
 def run(options: argparse.Namespace) -> int:
     file, forms = inputs.chosen_forms(options)
-    mesh, values = inputs.chosen_mesh(options.mesh, forms), inputs.chosen_values(file, options.set)
-    device, results, status = get_device(options.device, dtype=options.dtype), {}, 0
+    mesh = inputs.chosen_mesh(options.mesh, forms)
+    values = inputs.chosen_values(file, options.set)
+    device = get_device(options.device, dtype=options.dtype)
+    results = {}
+    status = 0
     print(f"device: {device!r}\nmesh: {mesh.num_cells} {mesh.cell} cells")
     for name, form in forms.items():
         start = time.perf_counter()
@@ -67,11 +74,12 @@ def run(options: argparse.Namespace) -> int:
         print(line)
         if options.check:
             error = relative_error(results[name], to_host(assemble(form, mesh, values, device="numpy")))
-            status |= error > TOLERANCES[options.dtype]
-            print(
-                f"{name}: relative difference from the NumPy reference {error:.1e}"
-                + " (too large)" * (error > TOLERANCES[options.dtype])
-            )
-    for name, result in results.items() if options.output else ():
-        print(f"wrote {_save(result, options.output / inputs.file_stem(name), options.format == 'mtx')}")
+            remark = ""
+            if error > TOLERANCES[options.dtype]:
+                status = 1
+                remark = " (too large)"
+            print(f"{name}: relative difference from the NumPy reference {error:.1e}{remark}")
+    if options.output:
+        for name, result in results.items():
+            print(f"wrote {_save(result, options.output / inputs.file_stem(name), options.format == 'mtx')}")
     return status

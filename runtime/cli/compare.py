@@ -52,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def reassembly(assembler: Assembler, values: dict[Any, Any], result: Any) -> Callable[[], Any]:
+def reassembly(assembler: Assembler, values: dict[Any, Any], result: object) -> Callable[[], Any]:
     """Return the call that refills a result, with all values on the device already."""
     resident = values | {
         w: interpolate(
@@ -81,8 +81,10 @@ def _schedules(options: argparse.Namespace, device: Device) -> Iterator[Schedule
 
 
 def _measure(name: str, assembler: Assembler, values: dict[Any, Any], expected: Any) -> Row:
-    result, device = assembler.assemble(values), assembler.device
-    error, seconds = relative_error(to_host(result), expected), best_time(reassembly(assembler, values, result), device)
+    result = assembler.assemble(values)
+    device = assembler.device
+    error = relative_error(to_host(result), expected)
+    seconds = best_time(reassembly(assembler, values, result), device)
     counted = device.kind != "numpy"
     return {
         "form": name,
@@ -118,7 +120,8 @@ def _plot(rows: list[Row], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure((9, 1.2 + 0.3 * len(rows)), layout="constrained")
-    axes, names = figure.subplots(), list(dict.fromkeys(row["device"] for row in rows))
+    axes = figure.subplots()
+    names = list(dict.fromkeys(row["device"] for row in rows))
     axes.barh(
         range(len(rows)),
         [row["cells_per_second"] for row in rows],
@@ -151,7 +154,9 @@ def run(options: argparse.Namespace) -> int:
         if path.suffix not in (".csv", ".json") and not importlib.util.find_spec("matplotlib"):
             raise InputError(f"{path}: a plot needs matplotlib; install the extra [plot]")
     file, forms = inputs.chosen_forms(options)
-    mesh, values, rows = inputs.chosen_mesh(options.mesh, forms), inputs.chosen_values(file, options.set), list[Row]()
+    mesh = inputs.chosen_mesh(options.mesh, forms)
+    values = inputs.chosen_values(file, options.set)
+    rows = list[Row]()
     chosen = [get_device(name) for name in options.devices or devices()]
     print(
         *map(repr, chosen),
@@ -159,7 +164,8 @@ def run(options: argparse.Namespace) -> int:
         sep="\n",
     )
     for name, form in forms.items():
-        expected, seen = to_host(assemble(form, mesh, values, device="numpy")), set()
+        expected = to_host(assemble(form, mesh, values, device="numpy"))
+        seen = set()
         for device, dtype in itertools.product(chosen, options.dtypes or ["float64"]):
             for schedule in _schedules(options, device):
                 try:

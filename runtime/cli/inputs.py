@@ -49,7 +49,8 @@ def chosen_forms(options: argparse.Namespace) -> tuple[UFLFile, dict[str, Form]]
 
 
 def chosen_mesh(name: str, forms: dict[str, Form]) -> Mesh:
-    box, cells = re.fullmatch(r"box:(\d+)", name), [cell for form in forms.values() if (cell := form.cell())]
+    box = re.fullmatch(r"box:(\d+)", name)
+    cells = [cell for form in forms.values() if (cell := form.cell())]
     if not box or not cells:
         return read_mesh(name)
     return (

@@ -3,29 +3,58 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
+from scipy.sparse import csr_array, diags_array
 
 from mcfc.errors import InputError
+from mcfc.expr.core import Expr
 from mcfc.operators.foreign import as_form, as_terminal, is_foreign
 from mcfc.runtime.arrays import to_host
 from mcfc.runtime.assembly import assembler
+from mcfc.runtime.assembly.operators.matrix import Matrix
 from mcfc.runtime.assembly.planning.costs import Storage
 from mcfc.runtime.dolfinx.dofs import change_of_basis
 from mcfc.runtime.dolfinx.mesh import as_in_dolfinx, mesh_of, tagged_mesh
 from mcfc.runtime.spaces.space import space_of
 
 
-def _fixed(bcs: Sequence[Any], V: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return which dofs of a space the conditions fix, and their values."""
-    fixed, values = np.zeros(size, bool), np.zeros(size, V.mesh.geometry.x.dtype)
+class _Fixed(NamedTuple):
+    """For each dof of a space, whether a condition fixes it, and to what."""
+
+    mask: np.ndarray
+    values: np.ndarray
+
+
+def _fixed(bcs: Sequence[Any], V: Any, size: int) -> _Fixed:
+    fixed = _Fixed(np.zeros(size, bool), np.zeros(size, V.mesh.geometry.x.dtype))
     for bc in bcs:
         if V._cpp_object.contains(getattr(bc.function_space, "_cpp_object", bc.function_space)):
-            fixed[bc.dof_indices()[0]] = True
-            bc.set(values)
-    return fixed, values
+            fixed.mask[bc.dof_indices()[0]] = True
+            bc.set(fixed.values)
+    return fixed
+
+
+class _Reordering:
+    """Where both changes of basis are permutations, the device can put a matrix's entries in DOLFINx's order."""
+
+    def __init__(self, matrix: Matrix, left: csr_array, right: csr_array) -> None:
+        pattern = matrix.pattern
+        positions = left.indices[pattern.rows()], right.indices[pattern.columns()]
+        #: Their matrix, with the index of each entry in ours for its value.
+        self._places = csr_array((np.arange(pattern.size, dtype=np.int32), positions), pattern.shape)
+        self._sources = matrix.device.share(self._places.data)
+        self._data = matrix.device.empty(pattern.size, matrix.dtype)
+
+    def __call__(self, matrix: Matrix) -> csr_array:
+        places = self._places
+        matrix.device.move(self._data, None, matrix.data, self._sources)
+        return csr_array((to_host(self._data), places.indices.copy(), places.indptr.copy()), places.shape)
+
+
+def _is_permutation(change: csr_array) -> bool:
+    return change.nnz == change.shape[0] and bool((change.data == 1).all())
 
 
 class Assembler:
@@ -42,7 +71,9 @@ class Assembler:
         own = as_form(form)
         if not all(hasattr(bc, "dof_indices") for bc in bcs or ()):
             raise InputError("bcs: expected a list of DOLFINx's DirichletBCs")
-        self.form, self.bcs, self._options = form, list(bcs or ()), options
+        self.form = form
+        self.bcs = list(bcs or ())
+        self._options = options
         self._lifting = None if lifting is None else Assembler(lifting, **options)
         self._own = own
         self._set_up()
@@ -52,72 +83,61 @@ class Assembler:
         #: Our assembler, whose results stay on the device, in our numbering.
         self.inner = assembler.Assembler(as_in_dolfinx(self._own, mesh), mesh, **self._options)
         self._spaces = [argument.ufl_function_space() for argument in self.form.arguments()]
-        self._changes: dict[int, Any] = {}
+        #: By the id of a dof map: the dof map, which keeps that id from being used again, and its change of basis.
+        self._changes: dict[int, tuple[object, csr_array]] = {}
         self._result: Any = None
-        self._reordering: Any = None
+        self._reordering: _Reordering | None = None
 
-    def _change(self, V: Any) -> Any:
+    def _change(self, V: Any) -> csr_array:
         if not hasattr(V, "dofmap"):
             raise InputError("every function and argument of the form must be in a DOLFINx function space")
-        if id(V.dofmap._cpp_object) not in self._changes:
-            self._changes[id(V.dofmap._cpp_object)] = (
-                V.dofmap._cpp_object,
-                change_of_basis(V, space_of(self.inner.mesh, V)),
-            )
-        return self._changes[id(V.dofmap._cpp_object)][1]
+        dof_map = V.dofmap._cpp_object
+        if id(dof_map) not in self._changes:
+            self._changes[id(dof_map)] = dof_map, change_of_basis(V, space_of(self.inner.mesh, V))
+        _, change = self._changes[id(dof_map)]
+        return change
 
-    def _values(self) -> dict[Any, Any]:
+    def _values(self) -> dict[Expr, np.ndarray]:
         if mesh_of(self.form.ufl_domain()).points is not self.inner.mesh.points:  # the points have moved
             self._set_up()
         values = {as_terminal(c): c.value for c in self.form.constants() if hasattr(c, "value")}
-        return values | {
-            as_terminal(f): self._change(f.function_space) @ f.x.array
-            for f in self.form.coefficients()
-            if hasattr(f, "x")
-        }
+        for function in self.form.coefficients():
+            if hasattr(function, "x"):
+                values[as_terminal(function)] = self._change(function.function_space) @ function.x.array
+        return values
 
-    def _matrix(self) -> Any:
+    def _their_matrix(self, matrix: Matrix) -> csr_array:
         left, right = map(self._change, self._spaces)
-        if not all(change.nnz == change.shape[0] and (change.data == 1).all() for change in (left, right)):
-            return (left.T @ self._result.to_host() @ right).tocsr().astype(self._result.dtype).sorted_indices()
-        if self._reordering is None:  # a permutation, so the device can put the entries in their order
-            pattern = self._result.pattern
-            places = scipy.sparse.csr_array(
-                (
-                    np.arange(pattern.size, dtype=np.int32),
-                    (left.indices[pattern.rows()], right.indices[pattern.columns()]),
-                ),
-                pattern.shape,
-            )
-            self._reordering = (
-                places,
-                self.inner.device.share(places.data),
-                self.inner.device.empty(pattern.size, self.inner.dtype),
-            )
-        places, sources, data = self._reordering
-        self.inner.device.move(data, None, self._result.data, sources)
-        return scipy.sparse.csr_array((to_host(data), places.indices.copy(), places.indptr.copy()), places.shape)
+        if not _is_permutation(left) or not _is_permutation(right):
+            return (left.T @ matrix.to_host() @ right).tocsr().astype(matrix.dtype).sorted_indices()
+        if self._reordering is None:
+            self._reordering = _Reordering(matrix, left, right)
+        return self._reordering(matrix)
 
-    def _constrained(self, tensor: Any) -> Any:
-        masks = [_fixed(self.bcs, V, size) for V, size in zip(self._spaces, tensor.shape, strict=True)]
-        if not any(fixed.any() for fixed, _ in masks) and any(len(bc.dof_indices()[0]) for bc in self.bcs):
+    def _fixed_in(self, shape: tuple[int, ...]) -> list[_Fixed]:
+        found = [_fixed(self.bcs, V, size) for V, size in zip(self._spaces, shape, strict=True)]
+        if not any(fixed.mask.any() for fixed in found) and any(len(bc.dof_indices()[0]) for bc in self.bcs):
             raise InputError("no boundary condition is in a space of the form's arguments")
-        if tensor.ndim == 2:
-            tensor.data[np.repeat(masks[0][0], np.diff(tensor.indptr)) | masks[1][0][tensor.indices]] = 0
-            square = self._spaces[0] == self._spaces[1]
-            return (
-                tensor + scipy.sparse.diags_array(masks[0][0].astype(tensor.dtype), format="csr") if square else tensor
-            )
-        fixed, values = masks[0]
+        return found
+
+    def _constrained_matrix(self, matrix: csr_array) -> csr_array:
+        rows, columns = self._fixed_in(matrix.shape)
+        matrix.data[np.repeat(rows.mask, np.diff(matrix.indptr)) | columns.mask[matrix.indices]] = 0
+        if self._spaces[0] != self._spaces[1]:
+            return matrix
+        return matrix + diags_array(rows.mask.astype(matrix.dtype), format="csr")
+
+    def _constrained_vector(self, vector: np.ndarray) -> np.ndarray:
+        (fixed,) = self._fixed_in(vector.shape)
         if self._lifting is not None:
-            tensor -= self._lifting.action(values)
-        elif values.any():
+            vector -= self._lifting.action(fixed.values)
+        elif fixed.values.any():
             raise InputError(
                 "boundary values other than zero change the other entries of a vector too; "
                 "give the bilinear form as lifting="
             )
-        tensor[fixed] = values[fixed]
-        return tensor
+        vector[fixed.mask] = fixed.values[fixed.mask]
+        return vector
 
     def assemble(self) -> Any:
         """Return a float, a NumPy vector or a SciPy CSR array, in DOLFINx's numbering."""
@@ -125,12 +145,11 @@ class Assembler:
         if not self._spaces:
             return self.inner.assemble(values)
         self._result = self.inner.assemble(values, self._result)
-        tensor = (
-            self._matrix()
-            if len(self._spaces) == 2
-            else (self._change(self._spaces[0]).T @ to_host(self._result)).astype(self.inner.dtype)
-        )
-        return self._constrained(tensor) if self.bcs else tensor
+        if len(self._spaces) == 2:
+            matrix = self._their_matrix(self._result)
+            return self._constrained_matrix(matrix) if self.bcs else matrix
+        vector = (self._change(self._spaces[0]).T @ to_host(self._result)).astype(self.inner.dtype)
+        return self._constrained_vector(vector) if self.bcs else vector
 
     def action(self, x: np.ndarray) -> np.ndarray:
         """Return the product of a bilinear form's matrix, without conditions, with a vector. No matrix is formed."""

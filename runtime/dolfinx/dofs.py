@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
@@ -12,6 +12,7 @@ import scipy.sparse
 
 from mcfc.codegen.fem.basis import Basis
 from mcfc.errors import UnsupportedError
+from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.node_orders import matching
 from mcfc.runtime.spaces.orientation import seen_from
 from mcfc.runtime.spaces.space import Space
@@ -29,7 +30,8 @@ class _Functions:
     """The functions of one of their scalar or Piola-mapped elements, or one component of those of an enriched one."""
 
     def __init__(self, element: Any, components: slice) -> None:
-        self.element, self.components = element, components
+        self.element = element
+        self.components = components
 
     def tabulate(self, points: np.ndarray) -> np.ndarray:
         if self.element.is_quadrature:
@@ -41,9 +43,8 @@ class _Functions:
             return np.eye(len(own))[matching(points, own), :, None]
         if "Real" in type(self.element).__name__:
             return np.ones((len(points), 1, 1))
-        return _in_float64(self.element.basix_element).tabulate(0, np.ascontiguousarray(points))[0][
-            ..., self.components
-        ]
+        (values,) = _in_float64(self.element.basix_element).tabulate(0, np.ascontiguousarray(points))
+        return values[..., self.components]
 
 
 @functools.lru_cache(maxsize=64)
@@ -78,52 +79,73 @@ def _local(basis: Basis, element: Any, components: slice, order: tuple[int, ...]
     block = np.ascontiguousarray(seen_from(basis, _Functions(element, components), order).T)  # type: ignore[arg-type]
     if info:
         _in_float64(element.basix_element).T_apply(block.reshape(-1), block.shape[1], info)
+    # Exact zeros and ones keep the matrix sparse, and show when it is a permutation.
     return np.where(abs(block - block.round()) < 1e-13, block.round(), block)
 
 
-def change_of_basis(V: Any, space: Space) -> Any:
+class _Entries(NamedTuple):
+    values: np.ndarray
+    ours: np.ndarray
+    theirs: np.ndarray
+
+
+def _their_dofs(leaf: Any, mesh: Mesh, blocks: int) -> np.ndarray:
+    """Return (our cells, functions, blocks) dofs."""
+    dof_map = leaf.dofmap
+    dofs = dof_map.list[mesh.order, :, None] * dof_map.bs + np.arange(dof_map.bs)
+    dofs = dofs.reshape(mesh.num_cells, -1, blocks)
+    if not leaf.ufl_element().is_symmetric:
+        return dofs
+    # They store the lower triangle, and we the upper.
+    rows, columns = np.triu_indices(leaf.ufl_element().reference_value_shape[0])
+    return dofs[:, :, columns * (columns + 1) // 2 + rows]
+
+
+def _orientations(leaf: Any, mesh: Mesh) -> np.ndarray:
+    """Return the bits in which DOLFINx keeps how each cell's edges and faces are turned, where that matters."""
+    if not leaf.element.needs_dof_transformations:
+        return np.zeros(mesh.num_cells, np.int64)
+    leaf.mesh.topology.create_entity_permutations()
+    return leaf.mesh.topology.get_cell_permutation_info()[mesh.order].astype(np.int64)
+
+
+def _field_entries(leaf: Any, space: Space, f: int) -> Iterator[_Entries]:
+    mesh = space.mesh
+    field = space.layout.fields[f]
+    numbering = space.numberings[f]
+    element = leaf.ufl_element()
+    blocks = 1
+    if element.sub_elements:
+        blocks = element.block_size
+        element = element.sub_elements[0]
+    theirs = _their_dofs(leaf, mesh, blocks)
+
+    # Cells with the same orientation and order of vertices have the same local matrix. A vertex is an octal digit.
+    orientations = _orientations(leaf, mesh)
+    orders = mesh.connectivity.vertex_order
+    codes = orientations * 8**8 + orders @ 8 ** np.arange(mesh.cell.num_vertices())
+    _, examples, kinds = np.unique(codes, return_index=True, return_inverse=True)
+
+    # Each of our nodes takes its row from the first cell that has it.
+    cells, local = np.divmod(np.unique(numbering.nodes, return_index=True)[1], field.basis.size)
+    signs = np.ones(len(cells)) if numbering.signs is None else numbering.signs[cells, local]
+    for part in range(field.copies // blocks):
+        components = slice(part, part + 1) if field.copies > blocks else slice(None)
+        matrices = (_local(field.basis, element, components, tuple(orders[c]), int(orientations[c])) for c in examples)
+        table = scipy.sparse.vstack([scipy.sparse.csr_array(matrix.T) for matrix in matrices], "csr")
+        found = table[kinds[cells] * field.basis.size + local].tocoo()
+        ours = space.field_dofs(f, found.row)
+        for copy in range(blocks):
+            columns = theirs[cells[found.row], found.col, copy]
+            yield _Entries(found.data * signs[found.row], ours[:, part + copy], columns)
+
+
+def change_of_basis(V: Any, space: Space) -> scipy.sparse.csr_array:
     """Return the sparse matrix that takes their dofs to ours."""
-    mesh, entries = space.mesh, []
-    if mesh.cell.gdim > mesh.cell.tdim and any("contravariant" in field.basis.mapping for field in space.layout.fields):
+    cell = space.mesh.cell
+    if cell.gdim > cell.tdim and any("contravariant" in field.basis.mapping for field in space.layout.fields):
         raise UnsupportedError("H(div) elements on a DOLFINx surface are not supported")
-    for f, leaf in enumerate(_leaves(V)):
-        field, numbering, element = space.layout.fields[f], space.numberings[f], leaf.ufl_element()
-        blocks, base = (element.block_size, element.sub_elements[0]) if element.sub_elements else (1, element)
-        theirs = (leaf.dofmap.list[mesh.order, :, None] * leaf.dofmap.bs + np.arange(leaf.dofmap.bs)).reshape(
-            mesh.num_cells, -1, blocks
-        )
-        if element.is_symmetric:  # they store the lower triangle, and we the upper
-            rows, columns = np.triu_indices(element.reference_value_shape[0])
-            theirs = theirs[:, :, columns * (columns + 1) // 2 + rows]
-        info = np.zeros(mesh.num_cells, np.int64)
-        if leaf.element.needs_dof_transformations:
-            V.mesh.topology.create_entity_permutations()
-            info[:] = V.mesh.topology.get_cell_permutation_info()[mesh.order]
-        kinds = info * 8**8 + mesh.connectivity.vertex_order @ 8 ** np.arange(mesh.cell.num_vertices())
-        _, examples, kinds = np.unique(kinds, return_index=True, return_inverse=True)
-        cells, local = np.divmod(np.unique(numbering.nodes, return_index=True)[1], field.basis.size)
-        signs = np.ones(len(cells)) if numbering.signs is None else numbering.signs[cells, local]
-        for part in range(field.copies // blocks):
-            components = slice(part, part + 1) if field.copies > blocks else slice(None)
-            table = scipy.sparse.vstack(
-                [
-                    scipy.sparse.csr_array(
-                        _local(field.basis, base, components, tuple(mesh.connectivity.vertex_order[c]), int(info[c])).T
-                    )
-                    for c in examples
-                ],
-                "csr",
-            )
-            found = table[kinds[cells] * field.basis.size + local].tocoo()
-            for copy in range(blocks):
-                entries.append(
-                    (
-                        found.data * signs[found.row],
-                        space.field_dofs(f, found.row)[:, part + copy],
-                        theirs[cells[found.row], found.col, copy],
-                    )
-                )
-    data, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-    return scipy.sparse.csr_array(
-        (data, (rows, columns)), (space.size, V.dofmap.index_map.size_local * V.dofmap.index_map_bs)
-    )
+    parts = [entries for f, leaf in enumerate(_leaves(V)) for entries in _field_entries(leaf, space, f)]
+    values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+    their_size = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+    return scipy.sparse.csr_array((values, (rows, columns)), (space.size, their_size))

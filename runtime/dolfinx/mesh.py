@@ -25,12 +25,14 @@ def mesh_of(domain: Any) -> Mesh:
         raise InputError("the form is not built on a DOLFINx mesh; give it to runtime.assemble with a mesh")
     if source.comm.size > 1:
         raise UnsupportedError("a DOLFINx mesh on several ranks is not supported; use runtime.distribute")
-    points, element = source.geometry.x, domain.ufl_coordinate_element()
+    points = source.geometry.x
+    element = domain.ufl_coordinate_element()
     if domain not in _meshes or not np.array_equal(_meshes[domain][0], points):
         from mcfc.fenicsx.elements import translate_domain
 
         own = translate_domain(domain)
-        nodes, theirs = lattice(own.cell.name, own.degree, "basix"), element.basix_element.points
+        nodes = lattice(own.cell.name, own.degree, "basix")
+        theirs = element.basix_element.points
         if theirs.shape != nodes.shape or not np.allclose(theirs[matching(nodes, theirs)], nodes, atol=1e-6):
             raise UnsupportedError("a geometry whose nodes are not equispaced Lagrange points is not supported")
         table = source.geometry.dofmaps[0] if hasattr(source.geometry, "dofmaps") else source.geometry.dofmap
@@ -46,21 +48,21 @@ def _label(kind: str, tag: Any) -> str:
 
 def _groups(mesh: Mesh, source: Any, kind: str, data: Any) -> dict[str, np.ndarray]:
     dimension = dimension_of(kind, mesh.ufl_domain())
-    local, topology = mesh.topology.local(dimension), source.topology
+    local = mesh.topology.local(dimension)
+    topology = source.topology
     if isinstance(data, list | tuple):  # pairs of a tag and its cells, or its cells and local entities
-        listed = {
-            tag: np.reshape(entities, (-1, {"cell": 1, "interior_facet": 4}.get(kind, 2))) for tag, entities in data
-        }
-        return {
-            _label(kind, tag): rows[:, 0] if kind == "cell" else mesh.cells[rows[:, :1], local[rows[:, 1]]]
-            for tag, rows in listed.items()
-        }
+        # An interior facet is listed with both of its cells, of which the first is enough.
+        width = {"cell": 1, "interior_facet": 4}.get(kind, 2)
+        listed = {_label(kind, tag): np.reshape(entities, (-1, width)) for tag, entities in data}
+        if kind == "cell":
+            return {label: rows[:, 0] for label, rows in listed.items()}
+        return {label: mesh.cells[rows[:, :1], local[rows[:, 1]]] for label, rows in listed.items()}
     if data.dim != dimension:
         raise InputError(
             f"the subdomain_data of {kind} integrals must tag entities of dimension {dimension}, not {data.dim}"
         )
     entities = np.arange(mesh.num_cells)
-    if kind != "cell":
+    if kind != "cell":  # our tags name such an entity by its vertices
         topology.create_connectivity(mesh.cell.tdim, dimension)
         numbers = topology.connectivity(mesh.cell.tdim, dimension).array
         entities = np.empty((numbers.max() + 1, local.shape[1]), np.int32)
@@ -70,9 +72,12 @@ def _groups(mesh: Mesh, source: Any, kind: str, data: Any) -> dict[str, np.ndarr
 
 def tagged_mesh(form: Any) -> Mesh:
     """Return the mesh of a UFL form, with the subdomain data of its measures."""
-    mesh, tags, seen = mesh_of(form.ufl_domain()), dict[str, dict[str, np.ndarray]](), dict[str, Any]()
+    mesh = mesh_of(form.ufl_domain())
+    tags = dict[str, dict[str, np.ndarray]]()
+    seen = dict[str, Any]()
     for integral in form.integrals():
-        kind, data = integral.integral_type(), integral.subdomain_data()
+        kind = integral.integral_type()
+        data = integral.subdomain_data()
         if data is not None and kind not in seen:
             seen[kind] = data
             tags.setdefault(f"{kind.split('_')[-1]}_tags", {}).update(
@@ -84,19 +89,22 @@ def tagged_mesh(form: Any) -> Mesh:
 
 
 def _is_symmetric(cell: str, points: np.ndarray, weights: np.ndarray) -> bool:
-    images = (place(cell, order, points) for order in symmetries(cell))
-    return all(
-        np.allclose(points[at := matching(image, points)], image) and np.allclose(weights[at], weights)
-        for image in images
-    )
+    for order in symmetries(cell):
+        image = place(cell, order, points)
+        at = matching(image, points)
+        if not np.allclose(points[at], image) or not np.allclose(weights[at], weights):
+            return False
+    return True
 
 
 def as_in_dolfinx(form: Form, mesh: Mesh) -> Form:
     """Use the names of `tagged_mesh`. Where a rule is inexact and its points matter, place them as DOLFINx does."""
-    integrals, domain = [], mesh.ufl_domain()
+    integrals = []
+    domain = mesh.ufl_domain()
     for integral in form.integrals():
         measure = integral.measure
-        measure = measure if measure.tags is None else measure([_label(measure.kind, tag) for tag in measure.tags])
+        if measure.tags is not None:
+            measure = measure([_label(measure.kind, tag) for tag in measure.tags])
         dimension = dimension_of(measure.kind, domain)
         if mesh.cell.is_simplex() and dimension > 1 and measure.kind != "interior_facet" and measure.metadata():
             for data in preprocess(Form([integral]), domain):
@@ -104,6 +112,7 @@ def as_in_dolfinx(form: Form, mesh: Mesh) -> Form:
                 points, weights = make_rule(cell, data.rule)
                 exact = is_affine(domain) and is_polynomial(data.integrand, domain, data.rule.degree or 0)
                 if not exact and not _is_symmetric(cell, points, weights):
+                    # A custom rule follows the user's order of vertices, as all of DOLFINx's do.
                     measure = measure(metadata={"quadrature_points": points, "quadrature_weights": weights})
         integrals.append(Integral(integral.expr, measure, integral.location))
     return Form(integrals)

@@ -15,7 +15,8 @@ class Field:
     """An array over cells and points, which can give its derivative along a reference axis."""
 
     def __init__(self, value: np.ndarray, partial: Callable[[int], Field]) -> None:
-        self.value, self.partial = value, functools.cache(partial)
+        self.value = value
+        self.partial = functools.cache(partial)
 
     def __add__(self, other: Field) -> Field:
         return Field(self.value + other.value, lambda axis: self.partial(axis) + other.partial(axis))

@@ -8,8 +8,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcfc import cells as symbolic
+from mcfc.cells import CellLike
 from mcfc.errors import InputError, MeshError, UnsupportedError
 from mcfc.forms.measures import Tag
 from mcfc.runtime.meshes import validation
@@ -33,9 +35,9 @@ class Mesh:
 
     def __init__(
         self,
-        points: Any,
-        cells: Any,
-        cell: Any,
+        points: ArrayLike,
+        cells: ArrayLike,
+        cell: CellLike,
         cell_tags: Any = None,
         facet_tags: Any = None,
         *,
@@ -82,7 +84,7 @@ class Mesh:
     def with_tagging(self, tagging: Tagging) -> Mesh:
         return object.__new__(Mesh)._bind(self.points, tagging, self.derived)
 
-    def with_points(self, points: Any) -> Mesh:
+    def with_points(self, points: ArrayLike) -> Mesh:
         """Return the mesh with its points moved. Tags, patterns and kernels stay, and Functions serve on both."""
         moved = validation.real_points(points)
         if moved.shape == (len(self.points),) and self.cell.gdim == 1:
@@ -98,10 +100,10 @@ class Mesh:
         return self._points
 
     @points.setter
-    def points(self, _: Any) -> None:
+    def points(self, _: object) -> None:
         raise AttributeError("a mesh never changes; mesh.with_points(points) returns one that has moved")
 
-    def __deepcopy__(self, _: Any) -> Mesh:
+    def __deepcopy__(self, _: object) -> Mesh:
         return self
 
     def __copy__(self) -> Mesh:

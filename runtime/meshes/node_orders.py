@@ -43,7 +43,8 @@ def _inside(corners: np.ndarray, cell: str, degree: int, order: str) -> list[np.
 def _lattice(corners: np.ndarray, cell: str, degree: int, order: str) -> list[np.ndarray]:
     if not degree:
         return [corners[0]]
-    nodes, face = list(corners), Cell(cell).facet_cellname()
+    nodes = list(corners)
+    face = Cell(cell).facet_cellname()
     for kind, entities in (
         ("interval", _EDGES.get((cell, order)) or _EDGES.get(cell, "")),
         (face, _FACES.get((cell, order), "")),

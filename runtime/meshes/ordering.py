@@ -12,7 +12,8 @@ def hilbert_order(points: np.ndarray) -> np.ndarray:
     count, dim = points.shape
     if count < 2 or dim == 1:
         return np.argsort(points[:, 0], kind="stable")
-    bits, low = min(20, math.ceil(math.log2(count) / dim) + 3), points.min(axis=0)
+    bits = min(20, math.ceil(math.log2(count) / dim) + 3)
+    low = points.min(axis=0)
     scale = (2**bits - 0.5) / ((points.max(axis=0) - low).max() or 1.0)
     keys = np.empty(count, np.int64)
     for start in range(0, count, 2**15):  # in pieces that stay in the cache
@@ -47,7 +48,8 @@ def _rank(keys: np.ndarray) -> tuple[np.ndarray, int]:
 
 def number_rows(rows: np.ndarray) -> tuple[np.ndarray, int]:
     """Give equal rows of non-negative integers one number, in lexicographic order. Also return how many there are."""
-    base, keys = int(rows.max(initial=0)) + 1, rows[:, 0].astype(np.int64)
+    base = int(rows.max(initial=0)) + 1
+    keys = rows[:, 0].astype(np.int64)
     bound = base
     for column in rows.T[1:]:
         if bound * base >= 2**63:

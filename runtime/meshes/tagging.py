@@ -90,7 +90,7 @@ class Tagging:
         return self.groups[kind].union(tags, topology.entities(kind.dimension(topology.cell.tdim))[1])
 
 
-def _cell_tags(connectivity: Connectivity, points: np.ndarray, given: Any) -> Tags:
+def _cell_tags(connectivity: Connectivity, points: np.ndarray, given: object) -> Tags:
     count = len(connectivity.cells)
     if not isinstance(given, Mapping):
         return Tags(split_by_value("cell_tags", np.arange(count), given))
@@ -108,7 +108,7 @@ def _cell_tags(connectivity: Connectivity, points: np.ndarray, given: Any) -> Ta
     return Tags(groups)
 
 
-def _entity_tags(connectivity: Connectivity, points: np.ndarray, kind: Entity, given: Any) -> Tags:
+def _entity_tags(connectivity: Connectivity, points: np.ndarray, kind: Entity, given: object) -> Tags:
     """Return each tag's entities as rows of points."""
     dimension = kind.dimension(connectivity.cell.tdim)
     width = connectivity.topology.local(dimension).shape[1]

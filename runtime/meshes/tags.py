@@ -59,7 +59,7 @@ def describe(tags: Iterable[Tag]) -> str:
     return ", ".join(listed if len(listed) <= 40 else [*listed[:20], "...", *listed[-19:]]) or "none"
 
 
-def integers(what: str, given: Any) -> np.ndarray:
+def integers(what: str, given: object) -> np.ndarray:
     try:
         array = np.asarray(given)
     except ValueError:
@@ -79,7 +79,7 @@ def split_by_value(what: str, entities: np.ndarray, values: Any) -> dict[Tag, np
     return {int(tag): entities[group] for tag, group in zip(tags, np.split(order, starts[1:]), strict=False) if tag}
 
 
-def as_groups(what: str, given: Any) -> dict[Tag, Any]:
+def as_groups(what: str, given: object) -> dict[Tag, Any]:
     """Read {tag: entities or predicate}, {vertex tuple: tag} or (entities, tags) as the first of these."""
     if isinstance(given, Mapping) and given and all(isinstance(key, tuple | frozenset) for key in given):
         given = [sorted(key) for key in given], list(given.values())

@@ -15,7 +15,8 @@ class Topology:
     """`vertices` has a row for each cell, in the internal order. On simplices each row rises."""
 
     def __init__(self, cell: Cell, vertices: np.ndarray, vertex_count: int) -> None:
-        self.cell, self.vertices = cell, vertices
+        self.cell = cell
+        self.vertices = vertices
         self._entities = {
             cell.tdim: (np.arange(len(vertices), dtype=np.int32)[:, None], len(vertices)),
             0: (vertices, vertex_count),

@@ -43,7 +43,7 @@ def real_points(given: Any) -> np.ndarray:
     return points
 
 
-def checked_points(given: Any, cell: Cell) -> np.ndarray:
+def checked_points(given: object, cell: Cell) -> np.ndarray:
     points = real_points(given)
     if points.ndim == 1 and cell.tdim == 1:
         points = points[:, None]
@@ -74,7 +74,7 @@ def check_indices(rows: np.ndarray, count: int, labels: np.ndarray | None) -> No
 
 
 def checked_cells(
-    given: Any, cell: Cell, points: np.ndarray, order: str | None, labels: np.ndarray | None
+    given: object, cell: Cell, points: np.ndarray, order: str | None, labels: np.ndarray | None
 ) -> tuple[symbolic.Mesh, np.ndarray]:
     """Return the kind of geometry, and the cells in Basix's order of nodes."""
     rows = integers("the cells", given)

@@ -111,7 +111,8 @@ def distribute(mesh: Mesh | None, comm: Any, *, owners: Any = None) -> Mesh:
 
 def _blocks(counts: Sequence[int], ranks: int) -> list[int]:
     """Return the blocks along each axis: each prime factor of the ranks cuts the longest side."""
-    blocks, factors = [1] * len(counts), []
+    blocks = [1] * len(counts)
+    factors = []
     for factor in range(2, ranks + 1):
         while ranks % factor == 0:
             factors.append(factor)
@@ -123,7 +124,8 @@ def _blocks(counts: Sequence[int], ranks: int) -> list[int]:
 
 def distributed_box(counts: Sequence[int], cell: Cell, comm: Any) -> Mesh:
     _require_comm(comm)
-    blocks, per_box = _blocks(counts, comm.size), len(pattern(cell))
+    blocks = _blocks(counts, comm.size)
+    per_box = len(pattern(cell))
     cuts = [np.arange(n + 1) * count // n for n, count in zip(blocks, counts, strict=True)]
     own = np.unravel_index(comm.rank, blocks, order="F")
     part = [range(max(cut[k] - 2, 0), min(cut[k + 1] + 2, cut[-1])) for cut, k in zip(cuts, own, strict=True)]

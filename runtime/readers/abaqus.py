@@ -91,7 +91,8 @@ class _Model:
         if (scope, name) not in self.sets[kind]:
             instance, _, own = name.rpartition(".")
             if instance and instance in self.numbers[kind]:
-                scope, name = instance, own
+                scope = instance
+                name = own
         if (scope, name) in self.sets[kind]:
             return self.sets[kind][scope, name]
         if not re.fullmatch(r"[-+]?\d+", name):

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
 from xml.etree import ElementTree
 from xml.parsers.expat import errors
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mcfc.errors import FileError
 
@@ -42,7 +42,7 @@ def attribute(element: ElementTree.Element, name: str) -> str:
     return element.attrib[name]
 
 
-def numbers(text: str | None, dtype: Any) -> np.ndarray:
+def numbers(text: str | None, dtype: DTypeLike) -> np.ndarray:
     try:
         return np.array((text or "").split(), dtype)
     except (ValueError, OverflowError) as error:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from enum import StrEnum
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -45,7 +45,7 @@ _MOST_ITERATIONS = 20_000
 _Choice = TypeVar("_Choice", bound=StrEnum)
 
 
-def _choice(kind: type[_Choice], name: str, value: Any) -> _Choice:
+def _choice(kind: type[_Choice], name: str, value: object) -> _Choice:
     if not isinstance(value, str) or value not in list(kind):
         raise InputError(f"the {name} is one of {', '.join(kind)}, not {value!r}")
     return kind(value)

@@ -13,7 +13,8 @@ from mcfc.operators.derivative import derivative
 from mcfc.operators.foreign import as_form, as_terminal
 from mcfc.runtime.assembly.assembler import Assembler
 from mcfc.runtime.assembly.conditions.constraints import constraints_on
-from mcfc.runtime.assembly.execution.values import as_values, device_of
+from mcfc.runtime.assembly.execution.values import Values, as_values, device_of
+from mcfc.runtime.backends.device import Array
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.solvers.linear import LinearSolver
 from mcfc.runtime.solvers.newton import Newton
@@ -29,7 +30,8 @@ def _forms(equation: Any, unknown: Any, jacobian: Any) -> tuple[Any, Any]:
     """Return the bilinear and the linear form."""
     if not (hasattr(equation, "lhs") and hasattr(equation, "rhs")):
         raise InputError(f"expected an equation, a == L or F == 0, not {type(equation).__name__}")
-    left, right = as_form(equation.lhs, "solve"), equation.rhs
+    left = as_form(equation.lhs, "solve")
+    right = equation.rhs
     is_zero = isinstance(right, Real | Zero) and right == 0
     if len(left.arguments()) == 2:
         test = TestFunction(left.arguments()[0].ufl_function_space())
@@ -78,11 +80,15 @@ class Solver:
                 "solve: expected a bilinear and a linear form with all arguments in one space, found "
                 + " and ".join(f"({', '.join(str(s.element) for s in x.spaces)})" for x in (self._a, self._L))
             )
-        self.space, self.mesh, self.device, self.dtype = spaces[1], mesh, self._a.device, self._a.dtype
+        self.space = spaces[1]
+        self.mesh = mesh
+        self.device = self._a.device
+        self.dtype = self._a.dtype
         self._is_nonlinear = len(as_form(equation.lhs).arguments()) == 1
         (self._constraints,) = constraints_on(bcs, [self.space], self.device, self.dtype)
         self._linear = LinearSolver(self._constraints, self.dtype, method, preconditioner or "none", bool(matrix_free))
-        self._stop, self._inner = Stop(rtol, atol, max_iterations), Stop(linear_rtol)
+        self._stop = Stop(rtol, atol, max_iterations)
+        self._inner = Stop(linear_rtol)
         if matrix_free is None and not self._linear.may_need_entries and self._linear.system.size > _LARGE:
             matrix_free = self._a.product_costs.favours_operator
         self.matrix_free = matrix_free or False
@@ -100,14 +106,14 @@ class Solver:
     def iterations(self) -> int:
         return max(len(self.history) - 1, 0)
 
-    def _assemble_matrix(self, values: Any) -> Any:
+    def _assemble_matrix(self, values: Values) -> Any:
         if self.matrix_free:
             self._matrix = self._a.operator(values, self.matrix_free if isinstance(self.matrix_free, str) else None)
         else:
             self._matrix = self._a.assemble(values, self._matrix)
         return self._matrix
 
-    def _solve_linear(self, values: Any, x: Any, reuse_matrix: bool) -> None:
+    def _solve_linear(self, values: Values, x: Array, reuse_matrix: bool) -> None:
         linear = self._linear
         if not reuse_matrix or self._matrix is None:
             try:
@@ -139,7 +145,7 @@ class Solver:
         newton.run()
         self.linear_iterations = newton.linear_iterations
 
-    def solve(self, values: Any = None, out: Function | None = None, *, reuse_matrix: bool = False) -> Function:
+    def solve(self, values: Values = None, out: Function | None = None, *, reuse_matrix: bool = False) -> Function:
         """Return the solution, in `out` if that is given. A failure leaves `out` as it was.
 
         The initial guess is the unknown's value, else `out`, else zero. `reuse_matrix` keeps the last solve's matrix.
@@ -165,7 +171,7 @@ class Solver:
 
 
 def solve(
-    equation: Any, mesh: Mesh, values: Any = None, bcs: Any = (), *, out: Function | None = None, **options: Any
+    equation: Any, mesh: Mesh, values: Values = None, bcs: Any = (), *, out: Function | None = None, **options: Any
 ) -> Function:
     """Solve a == L or F == 0 once. The options are those of Solver."""
     options["device"] = device_of(options.get("device"), values, out)

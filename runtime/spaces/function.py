@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from mcfc.codegen.compiler import as_dtype
 from mcfc.elements.classes import FiniteElementBase
@@ -12,7 +13,7 @@ from mcfc.elements.parts import parts_of
 from mcfc.errors import InputError
 from mcfc.expr.core import Expr
 from mcfc.runtime.arrays import device_vector, kind_of, real_array
-from mcfc.runtime.backends.device import Device
+from mcfc.runtime.backends.device import Array, Device, DeviceChoice
 from mcfc.runtime.backends.selection import devices, get_device
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.ghosts import with_ghosts
@@ -25,7 +26,13 @@ class Function:
     """A function in an element's space on a mesh; by default zero. A device array given as `dofs` is not copied."""
 
     def __init__(
-        self, element: Any, mesh: Mesh, dofs: Any = None, *, device: Any = None, dtype: Any = "float64"
+        self,
+        element: Any,
+        mesh: Mesh,
+        dofs: Array | None = None,
+        *,
+        device: DeviceChoice = None,
+        dtype: DTypeLike = "float64",
     ) -> None:
         self.space = space_of(mesh, element)
         self.dtype = as_dtype(dtype)
@@ -56,7 +63,7 @@ class Function:
     def __repr__(self) -> str:
         return f"<Function of {self.space.size} dofs on {self.device}: {self.element}>"
 
-    def _like(self, space: Space, dofs: Any) -> Function:
+    def _like(self, space: Space, dofs: Array) -> Function:
         return Function(space.element, self.mesh, dofs, device=self.device, dtype=self.dtype)
 
     def to_host(self) -> np.ndarray:
@@ -68,7 +75,7 @@ class Function:
     def __copy__(self) -> Function:
         return self.copy()
 
-    def __deepcopy__(self, _: Any) -> Function:
+    def __deepcopy__(self, _: object) -> Function:
         return self.copy()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -93,11 +100,11 @@ class Function:
         """Return the point of each dof, as (dofs, gdim)."""
         return self.space.dof_coordinates()
 
-    def at(self, points: Any) -> Any:
+    def at(self, points: ArrayLike) -> Any:
         """Return the values (n, *value shape) at points (n, gdim), or the value at one point."""
         return values_at(self.space, with_ghosts(self.space, self.to_host()), points)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self.dofs if self.device.kind == "numpy" and not copy else self.to_host(), dtype)
 
     @property

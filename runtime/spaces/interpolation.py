@@ -15,7 +15,7 @@ from mcfc.runtime.spaces.space import Space
 _POINTS = 2**18
 
 
-def _stacked(what: str, result: Any, count: int) -> np.ndarray:
+def _stacked(what: str, result: object, count: int) -> np.ndarray:
     """Make an array of nested lists, in which some components may be plain numbers."""
     if isinstance(result, list | tuple) and result and not (len(result) == count > 9 and np.ndim(result[0]) == 0):
         parts = [_stacked(what, part, count) for part in result]
@@ -28,7 +28,9 @@ def _stacked(what: str, result: Any, count: int) -> np.ndarray:
 
 def sample(what: str, element: FiniteElementBase, value: Any, points: np.ndarray) -> np.ndarray:
     """Return (components, points) values of a constant or a function at points (n, gdim)."""
-    shape, size, count = element.value_shape(), element.value_size(), len(points)
+    shape = element.value_shape()
+    size = element.value_size()
+    count = len(points)
     if not callable(value):
         return np.broadcast_to(uniform_value(what, element, value)[:, None], (size, count))
     if not count:
@@ -70,7 +72,8 @@ def uniform_value(what: str, element: FiniteElementBase, value: Any) -> np.ndarr
 
 def interpolate_on_host(what: str, space: Space, value: Any, cells: np.ndarray | None = None) -> np.ndarray:
     """Return the dofs of a constant or a function. With `cells`, only the dofs of those are sure to be set."""
-    mesh, layout = space.mesh, space.layout
+    mesh = space.mesh
+    layout = space.layout
     dofs = np.zeros(space.size)
     for f, (field, numbering) in enumerate(zip(layout.fields, space.numberings, strict=True)):
         rows = {(copy, c): n for n, (own, copy, c) in enumerate(layout.components) if own == f}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcfc.codegen.fem.quadrature import vertices_of
 from mcfc.errors import InputError
@@ -13,7 +14,14 @@ from mcfc.runtime.meshes.mapping import Field, Mapping, tabulated
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.space import Space
 
+#: A point lies in a cell if it is outside by less than this part of the cell's size.
 _TOLERANCE = 1e-9
+#: Newton's steps for the reference point in a cell that is not affine. It converges in a few, if at all.
+_NEWTON_STEPS = 20
+#: A curved cell bulges past its nodes, but not to this many times their distance from its centre.
+_BULGE = 1.5
+#: Points whose values are found together. All of their cells are evaluated at all of them, so few are quicker.
+_CHUNK = 16
 
 
 def local_dofs(space: Space, dofs: np.ndarray, field: int, cells: Any) -> np.ndarray:
@@ -23,14 +31,15 @@ def local_dofs(space: Space, dofs: np.ndarray, field: int, cells: Any) -> np.nda
     return values if numbering.signs is None else values * numbering.signs[cells][:, :, None]
 
 
-def field_values(space: Space, dofs: np.ndarray, field: int, cells: Any, mapping: Mapping) -> Field:
+def field_values(space: Space, dofs: np.ndarray, field: int, cells: ArrayLike, mapping: Mapping) -> Field:
     """Return one field as (cells, points, copies, components)."""
-    basis, weights = space.layout.fields[field].basis, local_dofs(space, dofs, field, cells)
+    basis = space.layout.fields[field].basis
+    weights = local_dofs(space, dofs, field, cells)
     reference = tabulated(basis, mapping.points).map(lambda t: np.tensordot(weights, t[0], (1, 1)).swapaxes(1, 2))
     return mapping.push_forward(basis.mapping, reference)
 
 
-def values_in_cells(space: Space, dofs: np.ndarray, cells: Any, points: np.ndarray) -> np.ndarray:
+def values_in_cells(space: Space, dofs: np.ndarray, cells: ArrayLike, points: np.ndarray) -> np.ndarray:
     """Return (cells, points, components) values at the same reference points in some cells."""
     mapping = space.mesh.mapping(cells, points)
     fields = [field_values(space.ghosted, dofs, f, cells, mapping).value for f in range(len(space.layout.fields))]
@@ -47,10 +56,10 @@ def _invert(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarr
     def at(*derivatives: int) -> np.ndarray:
         return np.einsum("cn,cnk->ck", basis.tabulate(reference, derivatives)[:, :, 0], nodes)
 
-    for _ in range(1 if basis.size == tdim + 1 else 20):
+    for _ in range(1 if basis.size == tdim + 1 else _NEWTON_STEPS):
         jacobian = np.stack([at(axis) for axis in range(tdim)], axis=2)
         step = (np.linalg.pinv(jacobian) @ at()[:, :, None])[:, :, 0]
-        reference = np.clip(reference - step, -1, 2)
+        reference = np.clip(reference - step, -1, 2)  # far outside, a curved cell's map folds over
         if abs(step).max(initial=0) < 1e-14:
             break
     beyond = (reference.sum(axis=1) if mesh.cell.is_simplex() else reference.max(axis=1)) - 1
@@ -65,28 +74,35 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return for each point a cell that holds it, or −1, and its reference coordinates."""
     from scipy.spatial import KDTree
 
-    cells, reference = np.full(len(points), -1), np.zeros((len(points), mesh.cell.tdim))
+    cells = np.full(len(points), -1)
+    reference = np.zeros((len(points), mesh.cell.tdim))
     if not mesh.num_cells:
         return cells, reference
     if "tree" not in mesh.derived:
         nodes = mesh.cell_nodes(slice(None))
         centres = nodes.mean(axis=1)
-        mesh.derived["tree"] = KDTree(centres), 1.5 * np.linalg.norm(nodes - centres[:, None], axis=2).max(axis=1)
+        mesh.derived["tree"] = KDTree(centres), _BULGE * np.linalg.norm(nodes - centres[:, None], axis=2).max(axis=1)
     tree, radii = mesh.derived["tree"]
-    pending, tried = np.arange(len(points)), 0
+    pending = np.arange(len(points))
+    tried = 0
     while len(pending) and tried < mesh.num_cells:
+        # Try the cells with the nearest centres, and four times as many for the points that none of them holds.
         upto = min(mesh.num_cells, 4 * tried + 4)
         distances, near = tree.query(points[pending], range(1, upto + 1))
         rows, columns = np.nonzero(distances <= radii[near])
         found, outside = _invert(mesh, near[rows, columns], points[pending[rows]])
-        hits = np.flatnonzero(outside < _TOLERANCE)[::-1]
-        cells[pending[rows[hits]]], reference[pending[rows[hits]]] = near[rows, columns][hits], found[hits]
-        pending, tried = pending[(cells[pending] < 0) & (distances[:, -1] <= radii.max())], upto
+        hits = np.flatnonzero(outside < _TOLERANCE)[::-1]  # the nearest is written last, and so wins
+        cells[pending[rows[hits]]] = near[rows, columns][hits]
+        reference[pending[rows[hits]]] = found[hits]
+        pending = pending[(cells[pending] < 0) & (distances[:, -1] <= radii.max())]
+        tried = upto
     return cells, reference
 
 
-def values_at(space: Space, dofs: np.ndarray, given: Any) -> Any:
-    mesh, gdim, points = space.mesh, space.mesh.cell.gdim, real_array("the points", given).astype(float)
+def values_at(space: Space, dofs: np.ndarray, given: object) -> Any:
+    mesh = space.mesh
+    gdim = space.mesh.cell.gdim
+    points = real_array("the points", given).astype(float)
     single = points.ndim == 0 or points.shape == (gdim,)
     if not (points.shape[1:] == (gdim,) or points.shape == (gdim,) or (gdim == 1 and points.ndim < 2)):
         raise InputError(f"expected one point of {gdim} coordinates, or shape (n, {gdim}); found shape {points.shape}")
@@ -94,9 +110,11 @@ def values_at(space: Space, dofs: np.ndarray, given: Any) -> Any:
         raise InputError("the points have a coordinate that is not finite")
     points = points.reshape(-1, gdim)
     cells, reference = locate(mesh, points)
+    # Column 0 counts the ranks that hold a point, so that the sum over the ranks gives their mean.
     values = np.zeros((len(points), 1 + space.element.value_size()))
     inside = np.flatnonzero(cells >= 0)
-    for chunk in np.array_split(inside, len(inside) // 16 + 1) if len(inside) else ():
+    for start in range(0, len(inside), _CHUNK):
+        chunk = inside[start : start + _CHUNK]
         values[chunk, 0] = 1
         values[chunk, 1:] = np.diagonal(values_in_cells(space, dofs, cells[chunk], reference[chunk])).T
     values = mesh.sum_over_ranks(values)

@@ -14,7 +14,8 @@ from mcfc.runtime.spaces.orientation import entity_dof_order
 
 
 def _number(mesh: Mesh, basis: Basis) -> Numbering:
-    shape, tdim = (mesh.num_cells, basis.size), mesh.cell.tdim
+    shape = (mesh.num_cells, basis.size)
+    tdim = mesh.cell.tdim
     require_count("dofs of cells", shape[0] * shape[1], 24)
     dimensions = [d for d in range(tdim + 1) if basis.entity_dofs[d][0]]
     if basis.shared_by_all:
@@ -24,7 +25,8 @@ def _number(mesh: Mesh, basis: Basis) -> Numbering:
         return Numbering(mesh.topology.vertices, None, mesh.num_vertices, mesh.num_vertices)
     if basis.size == 1 and dimensions == [tdim]:
         return Numbering(mesh.order[:, None], None, mesh.num_cells, mesh.num_cells)
-    nodes, count = np.empty(shape, np.int32), 0
+    nodes = np.empty(shape, np.int32)
+    count = 0
     signs = np.ones(shape, np.int8) if needs_signs(basis, mesh.cell) else None
     for dimension in dimensions:
         entities, total = mesh.topology.entities(dimension)

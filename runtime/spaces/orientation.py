@@ -48,11 +48,14 @@ def canonical_orders(mesh: Mesh, dimension: int, entity: int) -> tuple[list[Plac
 
 def entity_dof_order(mesh: Mesh, basis: Basis, dimension: int, entity: int) -> tuple[np.ndarray, np.ndarray]:
     """Return (cells or 1, dofs) positions and signs of an entity's dofs among its global ones."""
-    cell, count = mesh.cell, len(basis.entity_dofs[dimension][entity])
-    positions, signs = np.arange(count)[None], np.ones((1, count), np.int8)
+    cell = mesh.cell
+    count = len(basis.entity_dofs[dimension][entity])
+    positions = np.arange(count)[None]
+    signs = np.ones((1, count), np.int8)
     if dimension in (0, cell.tdim):
         return positions, signs
-    orders, chosen = [entities_of(cell.name, dimension)[entity]], np.zeros(mesh.num_cells, np.int8)
+    orders = [entities_of(cell.name, dimension)[entity]]
+    chosen = np.zeros(mesh.num_cells, np.int8)
     if not cell.is_simplex():
         orders, chosen = canonical_orders(mesh, dimension, entity)
         tables = [_reordering(basis, dimension, entity, order) for order in orders]

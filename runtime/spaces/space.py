@@ -66,7 +66,8 @@ class Space(DofMap):
 
         Where sorting a simplex does more than permute a field's dofs, as for Nédélec elements, that keeps our order.
         """
-        mesh, blocks = self.mesh, []
+        mesh = self.mesh
+        blocks = []
         orders = symmetries(mesh.cell.name) if mesh.cell.is_simplex() else symmetries(mesh.cell.name)[:1]
         weights = 8 ** np.arange(mesh.cell.num_vertices())
         codes = np.array(orders) @ weights
@@ -90,7 +91,9 @@ class Space(DofMap):
 
     def node_points(self, field: int) -> np.ndarray:
         """Return (nodes, gdim) points for a field whose dofs are values at points."""
-        mesh, basis, numbering = self.mesh, self.layout.fields[field].basis, self.numberings[field]
+        mesh = self.mesh
+        basis = self.layout.fields[field].basis
+        numbering = self.numberings[field]
         if basis.nodes is None:
             raise UnsupportedError(f"the dofs of {basis} are not values at points")
         points = np.zeros((numbering.count, mesh.cell.gdim))
@@ -117,7 +120,7 @@ class Space(DofMap):
         return space, dofs
 
 
-def as_element(given: Any) -> FiniteElementBase:
+def as_element(given: object) -> FiniteElementBase:
     if is_foreign(given):
         from mcfc.fenicsx import translate_space
 

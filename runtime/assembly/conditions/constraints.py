@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from mcfc.runtime.arrays import kind_of, real_array
 from mcfc.runtime.assembly.conditions.dirichlet import DirichletBC
 from mcfc.runtime.assembly.conditions.facet_values import facet_interpolator
 from mcfc.runtime.assembly.execution.interpolator import Interpolator, Patch
+from mcfc.runtime.assembly.execution.values import Values
 from mcfc.runtime.assembly.indexing.sparsity import Pattern
 from mcfc.runtime.backends.device import Array, Device
 from mcfc.runtime.spaces.function import Function, dofs_of
@@ -37,40 +38,48 @@ class _Condition:
         self.dofs = self.location.dofs
         self._own = device.share(self.own)
         self._dofs = device.share(self.dofs)
-        self._uploaded: tuple[Any, Any] = None, None
-        self._interpolator: tuple[Any, Any] = None, None
+        #: What tells the last value from others, and its dofs on the device.
+        self._sent: Hashable = None
+        self._on_device: Array | None = None
+        #: The last expression that was the value, and what interpolates it.
+        self._expression: object = None
+        self._interpolator: Interpolator | None = None
 
-    def _from_host(self, value: Any) -> Any:
+    def _on_host(self, value: np.ndarray | Callable[..., object]) -> np.ndarray:
+        return interpolate_on_host(_WHAT, self.part, value, self.cells)[self.own]
+
+    def _from_host(self, value: np.ndarray | Callable[..., object]) -> Array | None:
         """Return the fixed dofs' values on the device. Values that have not changed are not sent again."""
-        key = interpolate_on_host(_WHAT, self.part, value, self.cells)[self.own] if callable(value) else value
-        if self._uploaded[0] != (callable(value), key.shape, key.astype(float).tobytes()):
-            found = key if callable(value) else interpolate_on_host(_WHAT, self.part, value, self.cells)[self.own]
-            self._uploaded = (
-                (callable(value), key.shape, key.astype(float).tobytes()),
-                self.device.to_device(found, self.dtype),
-            )
-        return self._uploaded[1]
+        # Only its results tell whether a callable has changed.
+        numbers = self._on_host(value) if callable(value) else value
+        key = callable(value), numbers.shape, numbers.astype(float).tobytes()
+        if key != self._sent:
+            self._on_device = self.device.to_device(numbers if callable(value) else self._on_host(value), self.dtype)
+            self._sent = key
+        return self._on_device
+
+    def _is_uniform(self, value: object) -> bool:
+        is_on_host = not isinstance(value, Function) and kind_of(value) == "numpy"
+        return is_on_host and is_uniform(self.part.element, real_array(_WHAT, value))
 
     def _interpolator_of(self, expr: Expr) -> Interpolator:
         if expr.flags & ON_FACET:
             return facet_interpolator(self.location, expr, self.device, self.dtype)
         return Interpolator(self.part, expr, self.device, self.dtype, [Patch(self.cells)])
 
-    def impose(self, x: Array, values: Any) -> None:
-        value, device = self.bc.value, self.device
+    def impose(self, x: Array, values: Values) -> None:
+        value = self.bc.value
+        device = self.device
         if isinstance(value, Expr) or is_foreign(value):
-            if self._interpolator[0] is not value:
-                self._interpolator = value, self._interpolator_of(as_expression(value))
-            device.move(x, self._dofs, self._interpolator[1](values), self._own)
+            if self._interpolator is None or self._expression is not value:
+                self._interpolator = self._interpolator_of(as_expression(value))
+                self._expression = value
+            device.move(x, self._dofs, self._interpolator(values), self._own)
         elif isinstance(value, Function) and value.space.same_as(self.space):
             device.move(x, self._dofs, dofs_of(_WHAT, self.space, value, device, self.dtype), self._dofs)
         elif callable(value):
             device.move(x, self._dofs, self._from_host(value), None)
-        elif (
-            not isinstance(value, Function)
-            and kind_of(value) == "numpy"
-            and is_uniform(self.part.element, real_array(_WHAT, value))
-        ):
+        elif self._is_uniform(value):
             device.move(x, self._dofs, self._from_host(real_array(_WHAT, value)), None)
         else:
             device.move(x, self._dofs, dofs_of(_WHAT, self.part, value, device, self.dtype), self._own)
@@ -80,7 +89,8 @@ class Constraints:
     """The conditions on one space. Where they overlap, the last one holds."""
 
     def __init__(self, bcs: Sequence[DirichletBC], space: Space, device: Device, dtype: str) -> None:
-        self.space, self.device = space, device
+        self.space = space
+        self.device = device
         self.conditions = [_Condition(bc, space, device, dtype) for bc in bcs]
         self.dofs = np.unique(np.concatenate([np.zeros(0, np.int32), *(c.dofs for c in self.conditions)]))
         self._dofs = device.share(self.dofs) if bcs else None
@@ -114,7 +124,7 @@ class Constraints:
         if self:
             self.device.move(y, self._dofs, x, self._dofs)
 
-    def impose(self, x: Array, values: Any) -> Array:
+    def impose(self, x: Array, values: Values) -> Array:
         """Give the fixed dofs of a vector their values."""
         for condition in self.conditions:
             condition.impose(x, values)
@@ -123,7 +133,8 @@ class Constraints:
 
 def constraints_on(bcs: Any, spaces: Sequence[Space], device: Device, dtype: str) -> tuple[Constraints, ...]:
     """Sort conditions by the spaces of a form's arguments. Equal spaces get one object."""
-    bcs = list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
+    if not isinstance(bcs, list | tuple):
+        bcs = [] if bcs is None else [bcs]
     for bc in bcs:
         if not isinstance(bc, DirichletBC):
             raise InputError(f"bcs: expected DirichletBCs, not {type(bc).__name__}")
@@ -144,7 +155,8 @@ class Elimination:
     """Zeroes the rows and columns of fixed dofs in a matrix, with ones on the diagonal of a square one."""
 
     def __init__(self, pattern: Pattern, rows: Constraints, columns: Constraints) -> None:
-        fixed, self.device = rows.mask(), pattern.device
+        fixed = rows.mask()
+        self.device = pattern.device
         hit = np.repeat(fixed, np.diff(pattern.row_starts)) | columns.mask()[pattern.columns()]
         self.zeros = self.device.share(np.flatnonzero(hit).astype(np.int32))
         ones = pattern.diagonal[1][fixed[pattern.diagonal[0]]] if rows is columns else np.zeros(0, np.int32)

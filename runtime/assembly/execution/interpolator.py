@@ -24,15 +24,17 @@ from mcfc.forms.preprocessing import IntegralData, check_size, settle
 from mcfc.operators.foreign import as_expression
 from mcfc.runtime.assembly.execution.setup import Setup
 from mcfc.runtime.assembly.execution.tasks import Task, Work
+from mcfc.runtime.assembly.execution.values import Values
 from mcfc.runtime.assembly.indexing.destinations import Destinations, in_vector, on_facets
 from mcfc.runtime.backends.device import Device
 from mcfc.runtime.meshes.mesh import require_mesh
 from mcfc.runtime.spaces.space import Space, space_of
 
 
-def _scalars(space: Space, expr: Any) -> list[Expr]:
+def _scalars(space: Space, expr: Expr) -> list[Expr]:
     expr = as_expression(expr)
-    shape, size = space.element.value_shape(), space.element.value_size()
+    shape = space.element.value_shape()
+    size = space.element.value_size()
     if expr.ufl_shape not in (shape, (size,)) or expr.free:
         raise FormError(
             f"interpolate: the element has shape {shape}, but the expression has shape {expr.ufl_shape}"
@@ -96,7 +98,7 @@ class _Field:
             schedule = schedule.replace(strategy=Strategy.TWO_PASS)
         return self.setup.task(Job.INTERPOLATE, schedule, self._destinations(patch), only=only)
 
-    def run(self, result: Any, values: Any) -> None:
+    def run(self, result: object, values: Values) -> None:
         device = self.setup.device
         device.fill(self.sums, 0)
         for patch, task in zip(self.patches, self.tasks, strict=True):
@@ -109,7 +111,7 @@ class Interpolator:
     """Interpolates an expression, again and again. Where cells disagree on a dof, it gets their mean."""
 
     def __init__(
-        self, space: Space, expr: Any, device: Device, dtype: str, patches: Sequence[Patch] = (Patch(),)
+        self, space: Space, expr: Expr, device: Device, dtype: str, patches: Sequence[Patch] = (Patch(),)
     ) -> None:
         self.space = space
         self.device = device
@@ -117,7 +119,7 @@ class Interpolator:
         scalars = _scalars(space, expr)
         self._fields = [_Field(space, n, scalars, device, dtype, patches) for n in range(len(space.layout.fields))]
 
-    def __call__(self, values: Any) -> Any:
+    def __call__(self, values: Values) -> Any:
         result = self.device.empty(self.space.size, self.dtype)
         for field in self._fields:
             field.run(result, values)

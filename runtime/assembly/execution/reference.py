@@ -7,13 +7,14 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 
 from mcfc import limits
 from mcfc.algorithms.evaluation import evaluate_scalar
-from mcfc.algorithms.scalars import Parameter
+from mcfc.algorithms.scalars import Component, Parameter
 from mcfc.codegen.fem import quadrature
 from mcfc.errors import UnsupportedError
 from mcfc.expr.form_arguments import Argument, FormArgument
@@ -29,28 +30,34 @@ from mcfc.runtime.progress import Progress
 from mcfc.runtime.spaces.location import field_values
 from mcfc.runtime.spaces.space import Space, space_of
 
-_ENTRIES = 2**17
+#: Entries of the arrays in one step, which then stay in the cache. A point counts as at least a few, for its geometry.
+_ENTRIES, _FEWEST_ENTRIES = 2**17, 16
 
 
 class _Side:
     """Some cells, at the points of one placement."""
 
     def __init__(self, mesh: Mesh, cells: np.ndarray, placement: tuple[int, ...], points: np.ndarray) -> None:
-        self.mesh, self.cells, self.placement = mesh, cells, placement
+        self.mesh = mesh
+        self.cells = cells
+        self.placement = placement
         self.mapping = mesh.mapping(cells, quadrature.place(mesh.cell.name, placement, points))
-        self._fields: dict[Any, Field] = {}
+        self._fields: dict[tuple[Hashable, tuple[int, ...]], Field] = {}
 
-    def derived(self, key: Any, make: Any, derivatives: tuple[int, ...]) -> Field:
+    def derived(self, key: Hashable, make: Callable[[], Field], derivatives: tuple[int, ...]) -> Field:
+        """Return a derivative of the field that `make` gives. Each is computed once, from the one below it."""
         if (key, derivatives) not in self._fields:
-            self._fields[key, derivatives] = (
-                self.mapping.derivative(self.derived(key, make, derivatives[:-1]), derivatives[-1])
-                if derivatives
-                else make()
-            )
+            if derivatives:
+                field = self.mapping.derivative(self.derived(key, make, derivatives[:-1]), derivatives[-1])
+            else:
+                field = make()
+            self._fields[key, derivatives] = field
         return self._fields[key, derivatives]
 
-    def geometry(self, leaf: Any) -> np.ndarray:
-        terminal, mesh, mapping = leaf.terminal, self.mesh, self.mapping
+    def geometry(self, leaf: Component) -> np.ndarray:
+        terminal = leaf.terminal
+        mesh = self.mesh
+        mapping = self.mapping
         if not isinstance(terminal, SpatialCoordinate | FacetNormal | CellNormal):
             return quantity(mesh, type(terminal).__name__, self.cells, self.placement)[:, None]
 
@@ -62,17 +69,19 @@ class _Side:
                 return mapping.cell_normal().map(lambda normal: signs * normal)
             return mapping.x
 
-        return self.derived(type(terminal), make, leaf.derivatives).value[:, :, 0, leaf.index[0]]
+        return self.derived(type(terminal).__name__, make, leaf.derivatives).value[:, :, 0, leaf.index[0]]
 
-    def function(self, leaf: Any, space: Space, dofs: np.ndarray) -> np.ndarray:
+    def function(self, leaf: Component, space: Space, dofs: np.ndarray) -> np.ndarray:
         field, copy, component = space.layout.components[leaf.flat_index]
         make = functools.partial(field_values, space, dofs, field, self.cells, self.mapping)
         return self.derived((leaf.terminal, field), make, leaf.derivatives).value[:, :, copy, component]
 
-    def basis(self, leaf: Any, space: Space, dual: np.ndarray | None) -> np.ndarray:
+    def basis(self, leaf: Component, space: Space, dual: np.ndarray | None) -> np.ndarray:
         """Return (cells, points, dofs) values of all basis functions, or with `dual` the weights of all dofs."""
         field, copy, component = space.layout.components[leaf.flat_index]
-        basis, copies, mapping = space.layout.fields[field].basis, space.layout.fields[field].copies, self.mapping
+        basis = space.layout.fields[field].basis
+        copies = space.layout.fields[field].copies
+        mapping = self.mapping
         if dual is None:
             own = self.derived(
                 basis, lambda: mapping.push_forward(basis.mapping, tabulated(basis, mapping.points)), leaf.derivatives
@@ -82,7 +91,9 @@ class _Side:
             own = (mapping.pull_back(basis.mapping, unit) @ dual.transpose(2, 1, 0))[:, :, 0]
         values = np.zeros((len(self.cells), len(mapping.points), space.layout.size))
         values[:, :, space.layout.start(field) + copy :: copies][:, :, : basis.size] = own
-        return values * space.signs_on(self.cells)[:, None] if space.numberings[field].signs is not None else values
+        if space.numberings[field].signs is not None:
+            values *= space.signs_on(self.cells)[:, None]
+        return values
 
 
 class ReferenceTerm:
@@ -97,7 +108,10 @@ class ReferenceTerm:
         operand: int | None = None,
         interpolate: bool = False,
     ) -> None:
-        self.mesh, self.integral, self.entities, self.destinations = mesh, integral, entities, destinations
+        self.mesh = mesh
+        self.integral = integral
+        self.entities = entities
+        self.destinations = destinations
         self.spaces = {
             leaf.terminal: space_of(mesh, leaf.terminal.ufl_element()).ghosted
             for leaf in integral.components()
@@ -125,12 +139,14 @@ class ReferenceTerm:
             _Side(self.mesh, cells, self.placements[placement], self.points[chosen])
             for cells, placement in zip(entities.cells.T, entities.placements[0], strict=True)
         ]
+        #: Gives values at (entity, point) the axes of the arguments.
         spread = (..., *[None] * len(self.axes))
 
         def leaf(node: Any) -> Any:
             if isinstance(node, Parameter):
                 return parameters[entities.regions, node.data[0], None][spread]
-            terminal, side = node.terminal, sides[node.side == "-"]
+            terminal = node.terminal
+            side = sides[node.side == "-"]
             if terminal in inputs.constants:
                 return inputs.constant(node)
             if not isinstance(terminal, FormArgument):
@@ -139,6 +155,7 @@ class ReferenceTerm:
                 dofs = inputs.operand if isinstance(terminal, Argument) else inputs.vectors[terminal]
                 return side.function(node, self.spaces[terminal], dofs)[spread]
             own = side.basis(node, self.spaces[terminal], None if self.dual is None else self.dual[:, :, chosen])
+            # The functions of the other side are zero on this one. Each argument has an axis of its own.
             values = np.concatenate([own if other is side else np.zeros_like(own) for other in sides], axis=2)
             return values.reshape(*own.shape[:2], *(-1 if v is terminal else 1 for v in self.axes))
 
@@ -151,9 +168,12 @@ class ReferenceTerm:
     def run(self, output: Any, inputs: Inputs) -> float:
         """Add to the output. Without one, return the integral."""
         parameters = np.array([[inputs.constant(p) for p in region.parameters] for region in self.integral.regions])
-        points = max(1, _ENTRIES // max(math.prod(self.shape), 16))
-        step, total = max(1, points // len(self.points)), 0.0
-        sums = output if output is None or output.dtype == float else np.zeros(output.size)  # to keep their digits
+        points = max(1, _ENTRIES // max(math.prod(self.shape), _FEWEST_ENTRIES))
+        step = max(1, points // len(self.points))
+        total = 0.0
+        sums = output
+        if output is not None and output.dtype != float:  # long sums would lose their digits in float32
+            sums = np.zeros(output.size)
         with Progress("assembling with NumPy", len(self.entities)) as progress, np.errstate(all="ignore"):
             for alike in self.entities.by_placement():
                 for start in range(0, len(alike), step):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -19,27 +19,30 @@ from mcfc.forms.preprocessing import IntegralData, components_in
 from mcfc.operators.foreign import as_terminal
 from mcfc.runtime.arrays import kind_of, real_array, to_host
 from mcfc.runtime.assembly.execution.origin import Origin
-from mcfc.runtime.backends.device import Device
+from mcfc.runtime.backends.device import Array, Device, DeviceChoice
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.function import Function, check_function, dofs_of
 from mcfc.runtime.spaces.ghosts import Ghosts
 from mcfc.runtime.spaces.interpolation import is_uniform, sample, uniform_value
 from mcfc.runtime.spaces.space import space_of
 
+#: From coefficients (ours or FEniCSx's) or their names to numbers, arrays, callables or Functions.
+Values: TypeAlias = Mapping[Any, Any] | None
+
 
 @dataclass
 class Inputs:
     """What a run of kernels reads. Vectors are on the device, with their ghosts; constants are on the host."""
 
-    vectors: dict[Any, Any] = field(default_factory=dict)
+    vectors: dict[Expr, Array] = field(default_factory=dict)
     constants: dict[Coefficient, np.ndarray] = field(default_factory=dict)
     #: What the coordinates that kernels get are relative to.
     origin: np.ndarray = field(default_factory=lambda: np.zeros(3))
-    operand: Any = None
+    operand: Array | None = None
     #: A stored operator's data, for each part of its work.
-    stashes: dict[int, Any] = field(default_factory=dict)
+    stashes: dict[int, Array] = field(default_factory=dict)
     #: Exchanges of ghost values that are under way.
-    pending: list[Any] = field(default_factory=list)
+    pending: list[Ghosts] = field(default_factory=list)
 
     def wait(self) -> None:
         while self.pending:
@@ -58,14 +61,14 @@ class Inputs:
         return self.constants[value.terminal][layout.start(own) + copy]
 
 
-def as_values(values: Any) -> dict[Any, Any]:
+def as_values(values: Values) -> dict[Any, Any]:
     """Return a dictionary whose keys are coefficients of ours, or names."""
     if not isinstance(values, Mapping | None):
         raise InputError(f"values: expected a dictionary from coefficients to values, not {type(values).__name__}")
     return {as_terminal(key): value for key, value in (values or {}).items()}
 
 
-def device_of(device: Any, values: Any, *others: Any) -> Any:
+def device_of(device: DeviceChoice, values: Values, *others: object) -> DeviceChoice:
     """Return the device that was asked for, else that of the Functions that are given, else None."""
     given = (value.device for value in (*others, *as_values(values).values()) if isinstance(value, Function))
     return next(given, None) if device is None else device
@@ -107,7 +110,7 @@ class Binder:
         }
         self._ghosts: dict[Coefficient, Any] = {}
 
-    def _constant(self, what: Any, coefficient: Coefficient, value: Any) -> np.ndarray:
+    def _constant(self, what: Any, coefficient: Coefficient, value: object) -> np.ndarray:
         element = coefficient.ufl_element()
         if isinstance(value, float | int) and not element.value_shape():
             return np.array([value], float)
@@ -131,7 +134,7 @@ class Binder:
         return dofs
 
     def bind(
-        self, values: Any, output: Any = None, copy: bool = False, ready: Mapping[Any, Any] | None = None
+        self, values: Values, output: Array | None = None, copy: bool = False, ready: Mapping[Any, Any] | None = None
     ) -> Inputs:
         """Vectors are copied if `copy` is set, or if they are the `output` too. `ready` ones are used as they are."""
         values = as_values(values)

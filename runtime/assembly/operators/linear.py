@@ -53,7 +53,7 @@ class LinearMap:
         self._apply(device.copy(x) if device.same_memory(x, out) else x, out)
         return out
 
-    def __matmul__(self, x: Any) -> Any:
+    def __matmul__(self, x: Array) -> Any:
         return self.apply(x)
 
     def _require_square(self) -> None:
@@ -68,7 +68,7 @@ class LinearMap:
                 f"{what} holds one rank's data, but the mesh is distributed; use to_petsc or a Solver"
             )
 
-    def _transposed_product(self, x: Any) -> Any:
+    def _transposed_product(self, x: Array) -> Any:
         raise NotImplementedError
 
     def as_scipy_operator(self) -> Any:

@@ -34,7 +34,7 @@ class Matrix(LinearMap):
     def _apply(self, x: Array, y: Array) -> None:
         self.pattern.product(y, self.data, x)
 
-    def _transposed_product(self, x: Any) -> Any:
+    def _transposed_product(self, x: Array) -> Any:
         if isinstance(self.device, CudaDevice):
             with self.device.current():
                 return self.to_cupy().T @ self.device.cupy.asarray(x)

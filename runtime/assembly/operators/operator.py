@@ -51,7 +51,7 @@ class Operator(LinearMap):
     def transpose(self) -> Operator:
         return self.T
 
-    def _transposed_product(self, x: object) -> Array:
+    def _transposed_product(self, x: Array) -> Array:
         return self.T @ x
 
     @functools.cached_property
