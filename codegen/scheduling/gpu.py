@@ -34,6 +34,8 @@ from mcfc.codegen.scheduling.tags import (
 _SMALLEST_PREFETCH = 17
 #: A table is copied to shared memory only if at least this many cells share the copy.
 _CELLS_FOR_PREFETCH = 4
+#: Steps of a long sum whose loads are in flight together.
+_SUM_COPIES = 4
 #: Starts the name of a loop that gives a nest to a single thread of the team.
 _ONCE = "once_"
 
@@ -101,10 +103,16 @@ def _joined(
     )
 
 
+def _sums_in(part: lp.LoopKernel) -> list[lp.Reduction]:
+    """A contraction is one statement, whose value is a reduction or a sum of several terms."""
+    own = (x for x in part.instructions if isinstance(x, lp.Assignment) and x.tags_of_type(InNest))
+    value = next((x.expression for x in own), None)
+    terms = value.children if isinstance(value, p.Sum) else [value]
+    return [term for term in terms if isinstance(term, lp.Reduction)]
+
+
 def _with_sums_as_loops(part: lp.LoopKernel) -> lp.LoopKernel:
-    # A nest with sums has one statement of its own, and to search all those of another nest would take long.
-    first = next((x for x in part.instructions if isinstance(x, lp.Assignment) and x.tags_of_type(InNest)), None)
-    if first is None or not first.reduction_inames():
+    if not _sums_in(part):
         return part
     result = _on_unit(lp.realize_reduction, part)
     real = next(x.dtype for x in [*part.temporary_variables.values(), *part.args] if x.dtype.numpy_dtype.kind == "f")
@@ -114,7 +122,8 @@ def _with_sums_as_loops(part: lp.LoopKernel) -> lp.LoopKernel:
         if name not in part.temporary_variables
     }
     known = {x.id for x in part.instructions}
-    instructions = [x if x.id in known else x.copy(tags=first.tags) for x in result.instructions]
+    tags = next(x.tags for x in part.instructions if x.tags_of_type(InNest))
+    instructions = [x if x.id in known else x.copy(tags=tags) for x in result.instructions]
     return result.copy(instructions=instructions, temporary_variables=dict(result.temporary_variables) | sums)
 
 
@@ -158,6 +167,17 @@ def _padded(part: lp.LoopKernel, loop: str, multiple: int) -> lp.LoopKernel:
         x.copy(predicates=x.predicates | {is_inside}) if loop in x.within_inames else x for x in part.instructions
     ]
     return part.copy(instructions=instructions)
+
+
+def _with_long_sums_rolled(part: lp.LoopKernel) -> lp.LoopKernel:
+    """In straight-line code, a compiler keeps the entries of a table in registers for the next stage that reads it."""
+    tags: dict[str, Rolled] = {}
+    for node in _sums_in(part):
+        *outer, inner = node.inames
+        tags |= dict.fromkeys(outer, Rolled())
+        if part.get_constant_iname_length(inner) > 2 * _SUM_COPIES:
+            tags[inner] = Rolled(_SUM_COPIES)
+    return lp.tag_inames(part, tags) if tags else part
 
 
 class _Teams:
@@ -242,7 +262,7 @@ class _Teams:
         # Only a gather or a scatter gains from unrolling, which lets its accesses to memory overlap.
         part = self._spread(part, spread, f"item_{nest.number}", is_rolled=nest.stage in self.plan.computing)
         before = set(part.temporary_variables)
-        part = _with_sums_as_loops(part)
+        part = _with_sums_as_loops(_with_long_sums_rolled(part))
         if tiled is None:
             return part
         sums = frozenset(part.temporary_variables) - before

@@ -32,7 +32,9 @@ class Unrolled(Tag):
 
 @dataclass(frozen=True)
 class Rolled(Tag):
-    """A loop that the device's compiler should not unroll, since it would spend registers on the copies."""
+    """A loop of which the device's compiler should make only so many copies, since it spends registers on each."""
+
+    copies: int = 1
 
 
 @dataclass(frozen=True)

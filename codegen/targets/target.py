@@ -186,8 +186,8 @@ class _Builder(CFamilyASTBuilder):
         loop = cgen.For(f"int {name} = {printer(low)}", end, f"++{name}", body)
         if not hints and state.kernel.iname_tags_of_type(name, (Unrolled, IlpBaseTag)):
             hints = [cgen.Pragma("unroll")]
-        if not hints and state.kernel.iname_tags_of_type(name, Rolled):
-            hints = [cgen.Pragma("unroll 1")]
+        if not hints:
+            hints = [cgen.Pragma(f"unroll {tag.copies}") for tag in state.kernel.iname_tags_of_type(name, Rolled)]
         return cgen.Collection([*hints, loop]) if hints else loop
 
     def emit_unroll_hint(self, value: int | None) -> cgen.Pragma:

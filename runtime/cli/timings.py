@@ -22,6 +22,8 @@ from mcfc.runtime.solvers.solver import Solver
 
 #: A GPU gets meshes with this many times the cells along a side. They fill it, and are still set up in seconds.
 _GPU_REFINEMENT = 2
+#: The cells along a side in the solves, on a CPU.
+_SOLVED_SIDE = 20
 #: The part of the time that is kept for the solves.
 _SOLVES_SHARE = 0.15
 #: Results of schedules differ by rounding, which is far less than this many units of the last place.
@@ -136,7 +138,7 @@ class Benchmark:
         for n, case in enumerate(cases, 1):
             yield from self._case_rows(case, start + (1 - _SOLVES_SHARE) * self.seconds * n / len(cases))
         yield "\n| CG with Jacobi | Dofs | Steps | ms | Roofline |\n" + "| --- " * 5 + "|"
-        mesh = self._mesh(tetrahedron, 20)
+        mesh = self._mesh(tetrahedron, _SOLVED_SIDE)
         for matrix_free in (False, True):
             try:
                 yield self._solve_row(mesh, matrix_free)

@@ -17,7 +17,7 @@ from mcfc.algorithms.evaluation import evaluate_scalar
 from mcfc.algorithms.scalars import Component, Parameter
 from mcfc.codegen.fem import quadrature
 from mcfc.errors import UnsupportedError
-from mcfc.expr.form_arguments import Argument, FormArgument
+from mcfc.expr.form_arguments import Coefficient, FormArgument
 from mcfc.expr.geometry import CellNormal, FacetNormal, SpatialCoordinate
 from mcfc.forms.preprocessing import IntegralData, dimension_of
 from mcfc.runtime.assembly.execution.values import Inputs
@@ -152,7 +152,7 @@ class ReferenceTerm:
             if not isinstance(terminal, FormArgument):
                 return side.geometry(node)[spread]
             if terminal not in self.axes:
-                dofs = inputs.operand if isinstance(terminal, Argument) else inputs.vectors[terminal]
+                dofs = inputs.vectors[terminal] if isinstance(terminal, Coefficient) else inputs.operand
                 return side.function(node, self.spaces[terminal], dofs)[spread]
             own = side.basis(node, self.spaces[terminal], None if self.dual is None else self.dual[:, :, chosen])
             # The functions of the other side are zero on this one. Each argument has an axis of its own.

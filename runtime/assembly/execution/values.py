@@ -34,7 +34,7 @@ Values: TypeAlias = Mapping[Any, Any] | None
 class Inputs:
     """What a run of kernels reads. Vectors are on the device, with their ghosts; constants are on the host."""
 
-    vectors: dict[Expr, Array] = field(default_factory=dict)
+    vectors: dict[Coefficient, Array] = field(default_factory=dict)
     constants: dict[Coefficient, np.ndarray] = field(default_factory=dict)
     #: What the coordinates that kernels get are relative to.
     origin: np.ndarray = field(default_factory=lambda: np.zeros(3))

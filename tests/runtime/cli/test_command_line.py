@@ -13,6 +13,7 @@ from support import CONFORMANCE, ROOT, assert_close, box, reference, run
 from mcfc import *
 from mcfc import runtime
 from mcfc.runtime.assembly.execution import setup
+from mcfc.runtime.cli import timings
 from mcfc.runtime.cli.main import main
 
 TEXT = """
@@ -148,3 +149,23 @@ def test_check_passes_and_fails_when_a_kernel_is_wrong(capsys, monkeypatch):
     monkeypatch.setattr(setup, "compile_request", wrong)
     command("check --device opencl Maxwell,", 1)
     assert "FAILED" in capsys.readouterr().out
+
+
+def test_compile_shows_each_step(forms, capsys):
+    command("compile laplace.ufl --form a --schedule teams4 --show all")
+    terms, stages, plain, scheduled, source = capsys.readouterr().out.split("== laplace_a_cells: ")[1:]
+    assert "block 3 × 3" in terms and "contract A[" in stages and "reduce(sum" in plain and "l.1" not in plain
+    assert "l.1" in scheduled and "reduce(sum" not in scheduled and "__kernel" in source
+
+
+def test_check_writes_one_report_with_timings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cases = [case._replace(side=2) for case in timings._cases()[:2]]
+    monkeypatch.setattr(timings, "_cases", lambda: cases)
+    monkeypatch.setattr(timings, "_SOLVED_SIDE", 2)
+    monkeypatch.setattr(runtime.Assembler, "schedules", ["lanes", "threads"])
+    command("check --benchmark conjugate")
+    (report,) = tmp_path.iterdir()
+    rows = [line for line in report.read_text().splitlines() if line.startswith("| P")]
+    assert "1 passed" in report.read_text() and "GFLOP/s" in report.read_text()
+    assert [row.endswith("| ok |") for row in rows] == [True] * 4 + [False] * 2 and "matrix-free" in rows[-1]

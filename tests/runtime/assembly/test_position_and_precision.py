@@ -9,6 +9,9 @@ from support import assembled, assert_close, bent, box, functions, reference, sh
 
 from mcfc import *
 from mcfc import runtime
+from mcfc.codegen import generation
+from mcfc.runtime.assembly.indexing.batches import Batches
+from mcfc.runtime.assembly.indexing.sparsity import Pattern
 
 MAP = np.array([512345.6, 5412345.7, 1234.5])
 
@@ -66,6 +69,23 @@ def test_a_moved_mesh_keeps_its_numbers_and_tags_and_has_new_geometry(device):
     expected = reference(a, anew, {w: lambda x: g.at(x.T)}).toarray()
     assert_close(np.sort(found, axis=None), np.sort(expected, axis=None), 1e-10)
     assert_close(assembled(a, mesh, {w: f}), reference(a, mesh, {w: f.to_host()}))
+
+
+@pytest.mark.parametrize("schedule", [None, "teams"])
+def test_a_moved_mesh_builds_nothing_again(schedule, monkeypatch):
+    mesh, element = box(triangle, 3), FiniteElement("P", triangle, 2)
+    u, v, _ = functions(element)
+    form = inner(grad(u), grad(v)) * dx + u * v * ds
+    first = runtime.assemble(form, mesh, schedule=schedule)
+    built = []
+    for kind in (Pattern, Batches):
+        monkeypatch.setattr(kind, "__init__", lambda *_, kind=kind: built.append(kind))
+    monkeypatch.setattr(generation, "generate", built.append)
+    monkeypatch.setattr(type(first.device), "_compile", built.append)
+    second = runtime.assemble(form, mesh.with_points(3 * mesh.points), schedule=schedule)
+    assert not built and second.indices is first.indices
+    assert second.test.numberings[0] is first.test.numberings[0]
+    assert second.to_host().sum() == pytest.approx(12)
 
 
 def test_points_cannot_be_assigned_and_bad_ones_are_named():
