@@ -12,16 +12,27 @@ import os
 import pickle
 import shutil
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import platformdirs
 
 import mcfc
-from mcfc.errors import FileError
+from mcfc.errors import FileError, InputError
 from mcfc.output import write_file
 
 _log = logging.getLogger("mcfc")
+#: The size of the cache, unless MCFC_CACHE_MB gives another. It holds some thousands of kernels.
+_MEGABYTES = 500
+#: A full cache is cut to this part of its size, and is looked at again once a process has added the rest.
+_PRUNED = 0.9
+#: Only these are ever deleted, as the folder may hold other files: our entries, and the folders of PyOpenCL's.
+_DIGEST = "[0-9a-f]" * 32
+_ENTRIES = (f"kernels/{_DIGEST * 2}", f"schedules/{_DIGEST * 2}", f"binaries/{_DIGEST}*")
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+#: For each cache, the bytes that this process has stored since it last pruned it.
+_stored: dict[Path, int] = {}
 
 
 def cache_directory() -> Path:
@@ -48,7 +59,7 @@ def compiler_digest() -> str:
     for folder in (Path(mcfc.__file__).parent, Path(__file__).parent):
         for path in sorted(path for pattern in ("*.py", "*.c") for path in folder.rglob(pattern)):
             digest.update(path.relative_to(folder).as_posix().encode() + path.read_bytes())
-    for package in ("fenics-basix", "loopy", "pymbolic", "cgen", "numpy"):
+    for package in ("fenics-basix", "loopy", "islpy", "pymbolic", "cgen", "numpy"):
         digest.update(importlib.metadata.version(package).encode())
     return digest.hexdigest()
 
@@ -64,17 +75,69 @@ def _checksum(path: Path, payload: bytes) -> bytes:
 def load(kind: str, key: str) -> Any:
     """Return what was stored under a key, or None."""
     path = _path(kind, key)
-    with contextlib.suppress(OSError):
+    try:
         data = path.read_bytes()
-        if data[:32] == _checksum(path, data[32:]):
-            return pickle.loads(data[32:])
-    return None
+    except OSError:
+        return None
+    checksum = data[:_CHECKSUM_BYTES]
+    payload = data[_CHECKSUM_BYTES:]
+    if checksum != _checksum(path, payload):
+        return None
+    with contextlib.suppress(OSError):
+        os.utime(path)  # to tell `prune` that it is in use
+    return pickle.loads(payload)
 
 
-def store(kind: str, key: str, value: Any) -> None:
+class _Entry(NamedTuple):
+    last_use: float
+    bytes: int
+    path: Path
+
+
+def _entries(folder: Path) -> Iterator[_Entry]:
+    for path in (path for pattern in _ENTRIES for path in folder.glob(pattern)):
+        with contextlib.suppress(OSError):  # another process may just have deleted it
+            files = [file.stat() for file in (path.iterdir() if path.is_dir() else [path])]
+            yield _Entry(max((file.st_mtime for file in files), default=0), sum(file.st_size for file in files), path)
+
+
+def _limit() -> float:
+    text = os.environ.get("MCFC_CACHE_MB", "").strip() or str(_MEGABYTES)
+    with contextlib.suppress(ValueError):
+        if float(text) >= 0:
+            return float(text) * 1e6
+    raise InputError(f"MCFC_CACHE_MB is a number of megabytes, not {text!r}")
+
+
+def prune(folder: Path, limit: float) -> None:
+    """If the cache is past its limit, delete what has gone unused for longest. Processes may do so at the same time."""
+    entries = sorted(_entries(folder))
+    size = sum(entry.bytes for entry in entries)
+    if size <= limit:
+        return
+    for entry in entries:
+        if size <= _PRUNED * limit:
+            break
+        size -= entry.bytes
+        with contextlib.suppress(OSError):
+            if entry.path.is_dir():
+                shutil.rmtree(entry.path)
+            else:
+                entry.path.unlink()
+
+
+def store(kind: str, key: str, value: object) -> None:
     path = _path(kind, key)
     payload = pickle.dumps(value)
+    limit = _limit()
     try:
         write_file(path, _checksum(path, payload) + payload)
     except FileError as error:
         _log.info("not cached: %s", error)
+        return
+    folder = cache_directory()
+    if folder in _stored and _stored[folder] + len(payload) <= (1 - _PRUNED) * limit:
+        _stored[folder] += len(payload)
+    else:
+        prune(folder, limit)
+        _stored[folder] = 0

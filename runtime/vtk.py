@@ -5,14 +5,14 @@ from __future__ import annotations
 import os
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.sax.saxutils import escape
 
 import numpy as np
 
 from mcfc.cells import Mesh as Domain
 from mcfc.codegen.fem.layout import coordinate_basis
-from mcfc.elements.classes import MixedElement
+from mcfc.elements.classes import FiniteElementBase, MixedElement
 from mcfc.errors import FileError, InputError, UnsupportedError
 from mcfc.expr.form_arguments import is_single_valued
 from mcfc.output import replacing, write_file
@@ -33,6 +33,7 @@ _CELLS = {
     "tetrahedron": ("tetra", "tetra10", "TETRAHEDRON"),
     "hexahedron": ("hexahedron", "hexahedron27", "HEXAHEDRON"),
 }
+#: Points that are evaluated at once, which bounds the memory.
 _POINTS = 2**16
 _COLLECTION = '<?xml version="1.0"?>\n<VTKFile type="Collection">\n  <Collection>\n{}  </Collection>\n</VTKFile>\n'
 
@@ -69,47 +70,68 @@ def _nodes(name: str, degree: int) -> np.ndarray:
     return nodes
 
 
-def _piece(
-    mesh: Mesh, fields: dict[str, Function]
-) -> tuple[str, np.ndarray, np.ndarray, dict[str, Any], dict[str, Any]]:
-    """Return this rank's kind of cell, points, cells, point data and cell data."""
-    nodal = [f.element for f in fields.values() if not _per_cell(f)]
+class _Piece(NamedTuple):
+    """One rank's part of a file."""
+
+    kind: str
+    points: np.ndarray
+    cells: np.ndarray
+    point_data: dict[str, np.ndarray]
+    cell_data: dict[str, np.ndarray]
+
+
+def _cell_means(function: Function, chunks: list[np.ndarray]) -> np.ndarray:
+    dofs = with_ghosts(function.space, function.to_host())
+    points, _ = function.space.layout.fields[0].basis.dual()
+    values = np.zeros((function.space.mesh.num_cells, function.element.value_size()))
+    for chunk in chunks:
+        values[chunk] = values_in_cells(function.space, dofs, chunk, points).mean(axis=1)
+    return values
+
+
+def _point_table(mesh: Mesh, degree: int, nodes: np.ndarray, elements: list[FiniteElementBase]) -> np.ndarray:
+    """Number each cell's points. Neighbours share them unless some field jumps between cells."""
+    if not all(is_single_valued(element, n) for element in elements for n in range(element.value_size())):
+        return np.arange(mesh.num_cells * len(nodes)).reshape(-1, len(nodes))
+    basis = coordinate_basis(Domain.of_degree(mesh.cell, degree))
+    return numbering_of(mesh, basis).nodes[:, matching(nodes, np.asarray(basis.nodes))]
+
+
+def _piece(mesh: Mesh, fields: dict[str, Function]) -> _Piece:
+    nodal = [function.element for function in fields.values() if not _per_cell(function)]
     degree = max([mesh.degree] + [element.degree() for element in nodal])
     nodes = _nodes(mesh.cell.name, degree)
     cells = np.argsort(mesh.order)[mesh.owned_cells]
-    if all(is_single_valued(element, n) for element in nodal for n in range(element.value_size())):
-        basis = coordinate_basis(Domain.of_degree(mesh.cell, degree))
-        table = numbering_of(mesh, basis).nodes[:, matching(nodes, np.asarray(basis.nodes))]
-    else:
-        table = np.arange(mesh.num_cells * len(nodes)).reshape(-1, len(nodes))
+    table = _point_table(mesh, degree, nodes, nodal)
     used, compact = np.unique(table[cells], return_inverse=True)
     table[cells] = compact.reshape(-1, len(nodes))
-    chunks = np.array_split(cells, len(cells) * len(nodes) // _POINTS + 1) if len(cells) else []
+    step = max(1, _POINTS // len(nodes))
+    chunks = [cells[start : start + step] for start in range(0, len(cells), step)]
     points = np.zeros((len(used), 3))
-    point_data = dict[str, Any]()
-    cell_data = dict[str, Any]()
     for chunk in chunks:
         points[table[chunk], : mesh.cell.gdim] = mesh.mapping(chunk, nodes).positions()
+    point_data = {}
+    cell_data = {}
     for name, function in fields.items():
+        shape = function.element.value_shape()
+        if _per_cell(function):
+            cell_data[name] = _in_three_dimensions(_cell_means(function, chunks)[cells], shape)
+            continue
         dofs = with_ghosts(function.space, function.to_host())
-        per_cell = _per_cell(function)
-        values = np.zeros((mesh.num_cells if per_cell else len(used), function.element.value_size()))
-        at = function.space.layout.fields[0].basis.dual()[0] if per_cell else nodes
+        values = np.zeros((len(used), function.element.value_size()))
         for chunk in chunks:
-            found = values_in_cells(function.space, dofs, chunk, at)
-            values[chunk if per_cell else table[chunk]] = found.mean(axis=1) if per_cell else found
-        (cell_data if per_cell else point_data)[name] = _in_three_dimensions(
-            values[cells] if per_cell else values, function.element.value_shape()
-        )
+            values[table[chunk]] = values_in_cells(function.space, dofs, chunk, nodes)
+        point_data[name] = _in_three_dimensions(values, shape)
     for chosen, columns in mesh.connectivity.node_permutations(nodes):  # back to the user's orientation
         table[chosen[:, None], columns] = table[chosen]
     if mesh.tagging.known[Entity.CELL] and "cell_tags" not in fields:
         cell_data["cell_tags"] = mesh.tagging.groups[Entity.CELL].largest(mesh.num_cells)[cells]
-    names = _CELLS[mesh.cell.name]
-    return names[degree - 1] if degree < 3 else f"VTK_LAGRANGE_{names[2]}", points, table[cells], point_data, cell_data
+    linear, quadratic, general = _CELLS[mesh.cell.name]
+    kind = {1: linear, 2: quadratic}.get(degree, f"VTK_LAGRANGE_{general}")
+    return _Piece(kind, points, table[cells], point_data, cell_data)
 
 
-def _save(path: Path, pieces: list[Any]) -> None:
+def _save(path: Path, pieces: list[_Piece]) -> None:
     import meshio
 
     kinds, points, cells, point_data, cell_data = zip(*pieces, strict=True)

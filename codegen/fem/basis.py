@@ -74,7 +74,9 @@ class Basis:
         points, matrix = self.dual()
         if self.value_size > 1 or not (np.isclose(matrix, 1).sum(axis=2) == 1).all():
             return None
-        return points[matrix[:, 0].argmax(axis=1)] if np.isclose(abs(matrix).sum(), self.size) else None
+        if not np.isclose(abs(matrix).sum(), self.size):  # there is more than that 1 in each row
+            return None
+        return points[matrix[:, 0].argmax(axis=1)]
 
     def closure(self, dimension: int) -> np.ndarray:
         """Return for each entity of a dimension which functions belong to it or to its boundary."""
@@ -191,17 +193,14 @@ class _Trace(Basis):
     def __init__(self, element: FiniteElement) -> None:
         super().__init__(element)
         self.facets = entities_of(self.cell.name, self.cell.tdim - 1)
-        self.on_facet = (
-            None
-            if self.cell.tdim == 1
-            else basix.create_element(
-                basix.ElementFamily.P,
-                basix.CellType[entity_cell(self.cell.name, self.cell.tdim - 1)],
-                element.degree(),
-                basix.LagrangeVariant.gl_centroid,
-                discontinuous=True,
+        #: None where a facet is a point, which has one function.
+        self.on_facet = None
+        if self.cell.tdim > 1:
+            facet = basix.CellType[entity_cell(self.cell.name, self.cell.tdim - 1)]
+            variant = basix.LagrangeVariant.gl_centroid
+            self.on_facet = basix.create_element(
+                basix.ElementFamily.P, facet, element.degree(), variant, discontinuous=True
             )
-        )
         self.entity_dofs = self._on(self.cell.tdim - 1, self.on_facet.dim if self.on_facet else 1)
 
     def tabulate(self, points: np.ndarray, derivatives: tuple[int, ...] = ()) -> np.ndarray:
@@ -273,8 +272,9 @@ class _Enriched(Basis):
         column = 0
         for own, block in duals:
             matrix[row : row + len(block), :, column : column + len(own)] = block
-            row = row + len(block)
-            column = column + len(own)
+            row += len(block)
+            column += len(own)
+        # One summand's dofs need not vanish on another's functions, so they are combined until they do.
         gram = np.einsum("icp,pjc->ij", matrix, self.tabulate(points))
         if np.linalg.cond(gram) > 1e12:
             raise FormError(f"cannot interpolate into {self.element}: its summands, or their dofs, are not independent")
@@ -284,7 +284,7 @@ class _Enriched(Basis):
 def basis_of(element: FiniteElementBase) -> Basis:
     """Return the basis of a primitive element, or of sums and restrictions of those."""
     element = element.on(Cell(element.cell().name))
-    if isinstance(element, FiniteElement) and element.degree() < 3 and element.variant:
+    if isinstance(element, FiniteElement) and element.degree() < 3 and element.variant:  # all have the same nodes
         element = FiniteElement(element.family(), element.cell(), element.degree(), element.quadrature_scheme())
     return _basis_of(element)
 

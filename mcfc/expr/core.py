@@ -27,6 +27,7 @@ Shape = tuple[int, ...]
 # What lies somewhere below a node, as bits of `Expr.flags`.
 ON_FACET, RESTRICTED, ONE_SIDED, VARYING, DERIVATIVE, ANNOTATED = (1 << n for n in range(6))
 
+#: The first counts belong to the predefined indices i, j, k, l, p, q, r and s.
 _counter = itertools.count(8)
 
 

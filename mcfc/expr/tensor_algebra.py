@@ -36,14 +36,15 @@ class CompoundTensorOperator(Operator):
         shape = cls.result_shape(*(operand.ufl_shape for operand in operands))
         if shape is None:
             found = " and ".join(str(operand.ufl_shape) for operand in operands)
-            raise FormError(f"{cls.name}: shape{'s' * (len(operands) > 1)} {found} {cls.expects}")
+            noun = "shape" if len(operands) == 1 else "shapes"
+            raise FormError(f"{cls.name}: {noun} {found} {cls.expects}")
         free = merge_free(cls.name, *operands)
         if len(free) < sum(len(operand.free) for operand in operands):
             raise FormError(f"{cls.name}: the operands share a free index; only * sums over repeated indices")
         if any(isinstance(operand, Zero) for operand in operands):
             if cls.name == "inv":
                 raise FormError("inv: division by zero")
-            if cls.name != "cofac":
+            if cls.name != "cofac":  # that of a 1 × 1 matrix is 1
                 return zero_like(operands, shape, free)
         return cls._node(operands, shape, free)
 

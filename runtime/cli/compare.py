@@ -101,9 +101,9 @@ def _measure(name: str, assembler: Assembler, values: dict[Any, Any], expected: 
 
 
 def _line(row: Row) -> str:
-    rates = (
-        ("-", "-") if row["roofline"] is None else (f"{row['flops_per_second'] / 1e9:.1f}", f"{row['roofline']:.0%}")
-    )
+    rates = "-", "-"
+    if row["roofline"] is not None:
+        rates = f"{row['flops_per_second'] / 1e9:.1f}", f"{row['roofline']:.0%}"
     return _LINE.format(
         row["form"],
         row["device"],

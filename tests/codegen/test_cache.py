@@ -1,3 +1,4 @@
+import os
 import shutil
 import signal
 import sys
@@ -7,7 +8,7 @@ import pytest
 from support import ROOT, functions, python, run
 
 from mcfc import *
-from mcfc.codegen import compile_form
+from mcfc.codegen import cache, compile_form
 
 ASSEMBLE = """
 import sys
@@ -90,3 +91,32 @@ def test_the_key_covers_what_changes_a_kernel(change):
         return compile_form(w * v * measure, **options)[0].source
 
     assert source() == source() != source(**change)
+
+
+def test_a_full_cache_drops_what_is_least_used_and_nothing_foreign(tmp_path, monkeypatch):
+    monkeypatch.setenv("MCFC_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("MCFC_CACHE_MB", "0.01")
+    notes = tmp_path / "kernels" / "notes.txt"
+    notes.parent.mkdir()
+    notes.write_bytes(bytes(50_000))
+    for n in range(30):
+        cache.store("kernels", str(n), bytes(1000))
+        os.utime(cache._path("kernels", str(n)), (n, n))
+        assert cache.load("kernels", "0") == bytes(1000)
+    kept = [n for n in range(30) if cache.load("kernels", str(n)) is not None]
+    assert kept == [0, *range(31 - len(kept), 30)] and 7 <= len(kept) <= 9 and notes.exists()
+    monkeypatch.setenv("MCFC_CACHE_MB", "plenty")
+    with pytest.raises(InputError, match="MCFC_CACHE_MB"):
+        cache.store("kernels", "0", 0)
+
+
+def test_processes_prune_one_cache_at_once(tmp_path):
+    code = """
+from mcfc.codegen import cache
+for n in range(400):
+    cache.store("kernels", str(n % 90), [n % 90] * 500)
+    assert cache.load("kernels", str(n % 70)) in (None, [n % 70] * 500)
+"""
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(lambda _: python(code, MCFC_CACHE_DIR=tmp_path, MCFC_CACHE_MB=0.03), range(3)))
+    assert 0 < sum(path.stat().st_size for path in (tmp_path / "kernels").iterdir()) <= 40_000
