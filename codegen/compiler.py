@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import gc
 import logging
 import re
 from collections import Counter, OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -68,6 +70,18 @@ def request_key(request: Request) -> str:
     return signature([integral.integrand], coefficients, context)
 
 
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """Importing loopy and generating a kernel make many objects and little garbage, so collecting only costs time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def compile_request(request: Request, on_miss: Callable[[], None] = lambda: None) -> Kernel:
     """`on_miss` is called before a kernel is generated."""
     if request.target == "cuda" and request.schedule.mapping == Mapping.LANES:
@@ -77,7 +91,8 @@ def compile_request(request: Request, on_miss: Callable[[], None] = lambda: None
     if code is None:
         _log.info("generating the kernel %s", request.name)
         on_miss()
-        code = generator().generate(request).code
+        with _without_collections():
+            code = generator().generate(request).code
         cache.store("kernels", key, code)
     _recent[key] = code
     if len(_recent) > _RECENT_KERNELS:

@@ -8,34 +8,30 @@ from pathlib import Path
 
 from mcfc.errors import FileError, MCFCError
 from mcfc.runtime.meshes.mesh import Mesh
-from mcfc.runtime.readers.abaqus import read_abaqus
 from mcfc.runtime.readers.building import build
-from mcfc.runtime.readers.dolfin import read_dolfin
-from mcfc.runtime.readers.gmsh import read_gmsh
-from mcfc.runtime.readers.med import read_med
-from mcfc.runtime.readers.others import read_with_meshio
 from mcfc.runtime.readers.raw import RawMesh
-from mcfc.runtime.readers.vtu import read_vtu
-from mcfc.runtime.readers.xdmf import read_xdmf
-
-_READERS: dict[tuple[str, ...], Callable[[Path], RawMesh]] = {
-    (".msh",): read_gmsh,
-    (".inp",): read_abaqus,
-    (".xdmf", ".xmf"): read_xdmf,
-    (".vtu", ".pvtu", ".pvd"): read_vtu,
-    (".med", ".rmed", ".mmed"): read_med,
-    (".xml", ".xml.gz"): read_dolfin,
-}
 
 
 def _reader(path: Path) -> Callable[[Path], RawMesh]:
+    # The formats are imported only now, as they would add a tenth to the start of every program.
+    from mcfc.runtime.readers import abaqus, dolfin, gmsh, med, others, vtu, xdmf
+
+    by_ending = {
+        (".msh",): gmsh.read_gmsh,
+        (".inp",): abaqus.read_abaqus,
+        (".xdmf", ".xmf"): xdmf.read_xdmf,
+        (".vtu", ".pvtu", ".pvd"): vtu.read_vtu,
+        (".med", ".rmed", ".mmed"): med.read_med,
+        (".xml", ".xml.gz"): dolfin.read_dolfin,
+    }
     with path.open("rb") as file:
         start = file.read(4096)
     if not start:
         raise FileError("the file is empty")
     if b"$MeshFormat" in start.replace(b"\0", b""):
-        return read_gmsh
-    return next((read for ends, read in _READERS.items() if path.name.lower().endswith(ends)), read_with_meshio)
+        return gmsh.read_gmsh
+    name = path.name.lower()
+    return next((read for endings, read in by_ending.items() if name.endswith(endings)), others.read_with_meshio)
 
 
 def read_mesh(path: str | os.PathLike[str], *, axes: str | None = None) -> Mesh:
