@@ -14,6 +14,7 @@ from mcfc.codegen.scheduling.tags import BATCH, LANE
 from mcfc.codegen.spec.arguments import Input, Part, Role, Source, SourceKind, Subject, constants_layout
 from mcfc.codegen.spec.request import Request
 from mcfc.codegen.stages.building import stem_of
+from mcfc.codegen.stages.ir import Gather, Program
 from mcfc.codegen.terms.leaves import Known, KnownKind
 
 SUFFIX = {"": "", "+": "_p", "-": "_m"}
@@ -113,6 +114,14 @@ class Arguments:
         value = p.Subscript(vector, (self.position(source, part, i),))
         sign = self.sign(self.field(source, part).basis, part.side, i)
         return value if sign is None else p.Product((sign, value))
+
+    def declare_functions(self, program: Program) -> None:
+        """Name the dof maps in a fixed order, as host programs rely on: the geometry's is `nodes`, then `nodes_1`."""
+        gathers = [stage for stage in program.stages if isinstance(stage, Gather)]
+        kinds = list(SourceKind)
+        gathered = [(stage.source, part) for stage in gathers for part, _ in stage.targets]
+        for source, part in sorted(gathered, key=lambda pair: (kinds.index(pair[0].kind), pair[0].position, pair[1])):
+            self.dof(source, part, 0)
 
     def known(self, leaf: Known) -> p.Subscript:
         integral = self.integral

@@ -43,6 +43,7 @@ class _Writer:
         self.builder = Builder(request.dtype)
         self.arguments = Arguments(self.builder, request, lanes)
         self.steps = self.arguments.declare("steps", Role.STEPS, "int32", (), "the batches that each work-group takes")
+        self.arguments.declare_functions(program)
         self.arguments.batch = p.Variable("group") * self.steps + p.Variable("step")
         # Lanes that are wider than a register take several each.
         registers = max(1, lanes * request.itemsize // request.processor.vector_bytes)

@@ -174,10 +174,12 @@ class _Planner:
         idle_lanes = self._in_whole_warps(shape.threads) / shape.threads
         return (_ISSUING * issued + _HOLDING * held + spilled) * latency * scattered * idle_lanes / cells
 
-    def rank(self, shape: _Shape) -> tuple[bool, float, int]:
+    def rank(self, shape: _Shape) -> tuple[bool, bool, float, int]:
         """The best shape has the lowest."""
         is_starved = shape.threads * self.blocks(shape) < FEWEST_THREADS
-        return is_starved, round(math.log(self._time_per_cell(shape) + 1), 2), abs(shape.threads - _USUAL_BLOCK)
+        needs_workspace = reals_in(self.storage(shape.cells), Home.SCRATCH) > 0
+        time = round(math.log(self._time_per_cell(shape) + 1), 2)
+        return is_starved, needs_workspace, time, abs(shape.threads - _USUAL_BLOCK)
 
 
 def plan_teams(request: Request, program: ir.Program, team: int) -> TeamPlan:

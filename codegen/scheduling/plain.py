@@ -96,6 +96,7 @@ def plain_kernel(
     builder = Builder(request.dtype)
     arguments = Arguments(builder, request, cells)
     steps = arguments.declare("steps", Role.STEPS, "int32", (), "the batches of the launch")
+    arguments.declare_functions(program)
     addressing = Addressing(arguments, storage, p.Variable(BATCH))
     with builder.outer_loop(BATCH, steps.name), builder.outer_loop(LANE, cells):
         for number, stage in enumerate(program.stages):

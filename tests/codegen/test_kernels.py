@@ -105,3 +105,11 @@ def test_tables_past_constant_memory_become_arguments():
     form, mesh = w * inner(grad(u), grad(v)) * dx, box(tetrahedron, 1)
     assert any(given.role == "table" for given in compile_form(form, "cuda")[0].inputs)
     assert_close(assembled(form, mesh, {w: 2}, device="cuda"), reference(form, mesh, {w: 2}))
+
+
+@pytest.mark.parametrize("schedule", ["teams", "teams4", "lanes", "lanes+staged", "plain"])
+def test_dof_maps_are_named_in_a_fixed_order(schedule):
+    f, g = (Coefficient(FiniteElement("P", triangle, degree)) for degree in (3, 2))
+    (kernel,) = compile_form(exp(g) * f.dx(0) * dx(degree=2), schedule=schedule)
+    degrees = {given.name: given.subject.basis.element.degree() for given in kernel.inputs if given.role == "nodes"}
+    assert degrees == {"nodes": 1, "nodes_1": 3, "nodes_2": 2}
