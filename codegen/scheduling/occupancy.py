@@ -15,10 +15,7 @@ from mcfc.codegen.stages import counting, ir
 #: Sums that a thread keeps in registers. With 8 in float64, and their operands, it stays well within 128 registers.
 _LONGEST_TILE = 8
 #: Resident threads that hide the latency of memory well enough, and the fewest that any kernel should have.
-_ENOUGH_THREADS, FEWEST_THREADS = 512, 256
-#: The registers that a thread is allowed, by the most reals that it needs at once. Those are ptxas's steps for 16, 12
-#: and 8 warps. Left to itself it spills a little to reach its next step; with these, no kernel that was tried spills.
-_REGISTERS = {30: 128, 50: 168, math.inf: 256}
+_ENOUGH_THREADS, FEWEST_THREADS = 768, 256
 #: The blocks that a multiprocessor can hold, and the shared memory that the driver takes from it for each.
 _MOST_RESIDENT_BLOCKS, _RESERVED_BYTES = 32, 1024
 #: How a block's time divides between issuing its warps' instructions and holding its place on the multiprocessor.
@@ -31,6 +28,18 @@ _MOST_CELLS = 128
 _MEMORY_COST = 8
 #: Global memory comes in sectors of this many bytes.
 _SECTOR = 32
+
+
+class _Registers(NamedTuple):
+    """What ptxas usually takes for a thread, and what it is allowed."""
+
+    usual: int
+    allowed: int
+
+
+#: By the most reals that a thread needs at once. These are ptxas's steps for 24, 16, 12 and 8 warps. Left to itself, it
+#: spills a little to reach its next step; with these allowances, no kernel that was tried spills.
+_REGISTERS = {30: _Registers(80, 128), 50: _Registers(128, 168), math.inf: _Registers(168, 256)}
 
 
 class Tile(NamedTuple):
@@ -137,7 +146,7 @@ class _Planner:
         stages = zip(self.program.stages, self.flops, strict=True)
         return [work for stage, flops in stages for work in _work(stage, flops, team)]
 
-    def _registers(self, team: int) -> int:
+    def _registers(self, team: int) -> _Registers:
         live = 0
         for n, stage in enumerate(self.program.stages):
             if isinstance(stage, ir.Contract):
@@ -154,10 +163,16 @@ class _Planner:
     def _in_whole_warps(self, threads: int) -> int:
         return math.ceil(threads / self.processor.warp) * self.processor.warp
 
-    def blocks(self, shape: _Shape) -> int:
+    def usual_blocks(self, shape: _Shape) -> int:
+        return self._blocks(shape, self.registers(shape.team).usual)
+
+    def sure_blocks(self, shape: _Shape) -> int:
+        return self._blocks(shape, self.registers(shape.team).allowed)
+
+    def _blocks(self, shape: _Shape, registers: int) -> int:
         """Return the blocks that a multiprocessor holds at once."""
         processor = self.processor
-        threads = min(processor.threads, processor.registers // self.registers(shape.team))
+        threads = min(processor.threads, processor.registers // registers)
         by_memory = processor.shared_memory // (self.shared_bytes(shape.cells) + _RESERVED_BYTES)
         return max(1, min(threads // self._in_whole_warps(shape.threads), by_memory, _MOST_RESIDENT_BLOCKS))
 
@@ -168,7 +183,7 @@ class _Planner:
         held = sum(math.ceil(work.items / team) * shape.threads * work.cost for work in self.work(team))
         # What does not fit in shared memory is written once to global memory, and read about three times.
         spilled = 4 * _MEMORY_COST * cells * reals_in(self.storage(cells), Home.SCRATCH)
-        latency = max(1, _ENOUGH_THREADS / (shape.threads * self.blocks(shape))) ** 2
+        latency = max(1, _ENOUGH_THREADS / (shape.threads * self.usual_blocks(shape))) ** 2
         # With few cells, a row of a dof map is shorter than a sector, and a block's part of it is not aligned.
         scattered = 1 + 0.1 * max(0, _SECTOR / (4 * cells) - 1)
         idle_lanes = self._in_whole_warps(shape.threads) / shape.threads
@@ -176,7 +191,7 @@ class _Planner:
 
     def rank(self, shape: _Shape) -> tuple[bool, bool, float, int]:
         """The best shape has the lowest."""
-        is_starved = shape.threads * self.blocks(shape) < FEWEST_THREADS
+        is_starved = shape.threads * self.sure_blocks(shape) < FEWEST_THREADS
         needs_workspace = reals_in(self.storage(shape.cells), Home.SCRATCH) > 0
         time = round(math.log(self._time_per_cell(shape) + 1), 2)
         return is_starved, needs_workspace, time, abs(shape.threads - _USUAL_BLOCK)
@@ -190,7 +205,7 @@ def plan_teams(request: Request, program: ir.Program, team: int) -> TeamPlan:
     stages = list(enumerate(program.stages))
     computing = frozenset(n for n, stage in stages if isinstance(stage, ir.Contract | ir.Pointwise))
     tiles = {n: _best_tile(stage, shape.team) for n, stage in stages if isinstance(stage, ir.Contract)}
-    blocks = planner.blocks(shape)
-    room = min(processor.block_memory, processor.shared_memory // blocks - _RESERVED_BYTES)
+    blocks = planner.sure_blocks(shape)
+    room = min(processor.block_memory, processor.shared_memory // planner.usual_blocks(shape) - _RESERVED_BYTES)
     table_bytes = max(0, room - planner.shared_bytes(shape.cells))
     return TeamPlan(shape.cells, shape.team, planner.storage(shape.cells), tiles, computing, table_bytes, blocks)

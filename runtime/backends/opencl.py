@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
+import math
 import os
 import re
 import shutil
@@ -69,13 +70,9 @@ class OpenCLDevice(CompiledDevice):
         self.device = device
         self.name = f"opencl:{index}"
         self.is_gpu = not device.type & self.cl.device_type.CPU or "Oclgrind" in device.name
-        self.lack = _lack(device, self.is_gpu)
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else device.max_compute_units
         self.threads = min(device.max_compute_units, cores)
-        self.processor = _processor(device, self.is_gpu)
         self.largest_array = device.max_mem_alloc_size
-        if self.is_gpu:  # the drivers for CPUs state a limit, but have none
-            self.parameter_bytes = device.max_parameter_size
         self._is_bundled = pocl.is_bundled(device.platform.version)
         self._starting: threading.Thread | None = None
         release = re.search(r"PoCL( \d+\.\d+)", device.platform.version)
@@ -83,6 +80,21 @@ class OpenCLDevice(CompiledDevice):
             f"{device.name.strip()}, {device.platform.name}{release[1] if release else ''}, "
             f"{device.max_compute_units} compute units, {device.global_mem_size / 2**30:.0f} GiB"
         )
+
+    # The driver is asked for these only if the device may be used, and not when it is passed over for its precision.
+
+    @functools.cached_property
+    def lack(self) -> str:  # type: ignore[override]
+        return _lack(self.device, self.is_gpu)
+
+    @functools.cached_property
+    def processor(self) -> Processor:  # type: ignore[override]
+        return _processor(self.device, self.is_gpu)
+
+    @functools.cached_property
+    def parameter_bytes(self) -> float:  # type: ignore[override]
+        """The drivers for CPUs state a limit, but have none."""
+        return self.device.max_parameter_size if self.is_gpu else math.inf
 
     def _error(self, doing: str, error: Exception) -> DeviceError:
         if isinstance(error, self.cl.MemoryError):

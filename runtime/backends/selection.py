@@ -26,6 +26,10 @@ class Found(NamedTuple):
     def usable(self) -> list[Device]:
         return [device for device in self.listed if not device.lack]
 
+    def able(self, dtype: str) -> list[Device]:
+        """List the usable devices that have a precision."""
+        return [device for device in self.listed if device.supports(dtype) and not device.lack]
+
     @property
     def reason(self) -> str:
         """Why none is usable."""
@@ -63,7 +67,7 @@ def _shared(device: Device, placement: Placement | None) -> Device:
 
 
 def _best_kind(dtype: str) -> str:
-    able = [device for kind in KINDS for device in probe(kind).usable if device.supports(dtype)]
+    able = [device for kind in KINDS for device in probe(kind).able(dtype)]
     best = min(able, key=lambda device: not device.is_gpu)
     if best is HOST:
         warn(f"using NumPy, which is slow: {probe('opencl').reason or f'no other device has {dtype}'}")
@@ -86,10 +90,10 @@ def get_device(device: DeviceChoice = None, placement: Placement | None = None, 
         raise DeviceError(f"unknown device {name!r}{origin}; here are {', '.join(devices())}")
     kind, number = match.groups()
     found = probe(kind)
-    if not found.usable:
+    able = found.able(dtype) or found.usable
+    if not able:
         raise DeviceError(f"the device {name!r} is not available: {found.reason}")
     if number is None:
-        able = [device for device in found.usable if device.supports(dtype)] or found.usable
         best = [device for device in able if device.is_gpu] or able
         return _shared(best[placement.rank_on_node % len(best) if placement else 0], placement)
     if int(number) >= len(found.listed):
