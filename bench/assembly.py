@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import report
+from applications import APPLICATIONS
 from cases import CASES, Case
 from harness import WORK, load_mesh, mesh_file, peer
 from ours import Ours
@@ -19,6 +20,8 @@ PEERS = ("dolfinx", "ngsolve", "libceed", "skfem")
 
 
 def can_do(name: str, case: Case, job: str) -> bool:
+    if case not in CASES:
+        return name == "dolfinx"
     if name == "libceed":
         return job == "action" and case.physics in ("mass", "Poisson", "variable Poisson")
     return name != "skfem" or (job == "matrix" and case.physics == "Poisson" and case.degree < 3)
@@ -33,9 +36,7 @@ def measure(case: Case, job: str, kind: str, path: str, options: argparse.Namesp
             np.savez(WORK / "libceed.npz", **ours.arrays())
         values = peer(name)("Assembly", case, job, str(WORK / "libceed.npz") if name == "libceed" else path)
         value = sum(values) if name == "libceed" else values[0]
-        # Where no rule is exact, the peers' points differ from ours.
-        inexact = case.physics == "neo-Hookean" and case.degree > 1
-        if not np.isclose(value, ours.value, 1e-7 if inexact else 1e-9, 0):
+        if not np.isclose(value, ours.value, 1e-9 if case.is_exact else 1e-7, 0):
             raise SystemExit(f"{case.name} {job}: mcfc gives {ours.value!r}, but {name} gives {value!r}")
     times = dict.fromkeys(["mcfc", *names], np.inf)
     for _ in range(options.rounds):
@@ -71,6 +72,7 @@ def main() -> None:
     parser.add_argument(
         "--scale", type=float, default=1, help="a factor on the number of cells; a GPU needs 10 or more"
     )
+    parser.add_argument("--tuning", action="store_true", help="leave out the forms that are kept from tuning")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument(
         "-o", "--output", type=Path, default=WORK, help="the folder for the table, the chart and the data"
@@ -79,7 +81,8 @@ def main() -> None:
     rows = [
         (kind, case.cell, round(1000 * size * options.scale), case, job)
         for kind in options.meshes
-        for case in CASES
+        for case in (*CASES, *(APPLICATIONS if kind == "unstructured" else ()))
+        if not (options.tuning and getattr(case, "is_held_out", False))
         for job, size in zip(("matrix", "action"), case.sizes, strict=True)
         if size and any(pattern in f"{case.name} {job} {kind}" for pattern in options.patterns or [""])
     ]

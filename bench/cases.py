@@ -1,9 +1,26 @@
-"""The benchmark's forms, written once for mcfc and for FEniCSx's UFL."""
+"""The first set of forms, written once for mcfc and for FEniCSx's UFL."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+
+
+class Part(NamedTuple):
+    """An element, or one part of a mixed one. With 3 copies it is a vector element."""
+
+    family: str
+    degree: int
+    copies: int = 1
+
+    @property
+    def components(self) -> int:
+        return self.copies if self.family in ("Lagrange", "DG") else 3
+
+    @property
+    def full_degree(self) -> int:
+        """The degree up to which it holds all polynomials."""
+        return self.degree - 1 if self.family in ("N1curl", "RT") else self.degree
 
 
 @dataclass(frozen=True)
@@ -21,8 +38,27 @@ class Case:
         return self.physics in ("neo-Hookean", "Navier-Stokes")
 
     @property
+    def parts(self) -> tuple[Part, ...]:
+        family = {"curl-curl": "N1curl", "interior penalty": "DG"}.get(self.physics, "Lagrange")
+        is_vector = self.physics in ("elasticity", "neo-Hookean", "Navier-Stokes")
+        first = Part(family, self.degree, 3 if is_vector else 1)
+        return (first, Part("Lagrange", 1)) if self.physics == "Navier-Stokes" else (first,)
+
+    @property
+    def coefficients(self) -> tuple[Part, ...]:
+        return (Part("Lagrange", 1),) if self.physics == "variable Poisson" else ()
+
+    @property
     def components(self) -> int:
-        return {"elasticity": 3, "neo-Hookean": 3, "curl-curl": 3, "Navier-Stokes": 4}.get(self.physics, 1)
+        return sum(part.components for part in self.parts)
+
+    @property
+    def is_exact(self) -> bool:
+        """Tell whether the rule is exact. If not, the peers' points differ from ours."""
+        return self.physics != "neo-Hookean" or self.degree == 1
+
+    def form(self, ufl: Any, domain: Any, u: Any, v: Any, k: Any = None) -> Any:
+        return weak_form(ufl, self, domain, u, v, k)
 
     @property
     def quadrature_degree(self) -> int:
@@ -60,14 +96,24 @@ def kappa(x: Any) -> Any:
     return 1 + x[0] + 2 * x[1]
 
 
-def field(case: Case, x: Any, n: int) -> list[Any]:
+def coefficient(part: Part, x: Any) -> list[Any]:
+    """Return the components of a coefficient, which lies in its element."""
+    if not part.degree:
+        return [0.8 + 0 * x[0]]
+    return [kappa(x)] if part.components == 1 else [0.5 + 0.2 * x[1], 0.1 - 0.3 * x[2], 0.4 * x[0]]
+
+
+def field(case: Any, x: Any, n: int) -> list[Any]:
     """Return the components of polynomial n, which lies in the case's space: the state, the operand or the probe."""
 
-    def component(k: int) -> Any:
+    def component(k: int, degree: int) -> Any:
+        if not degree:
+            return 0.3 + 0.1 * (1 + n) * k + 0 * x[0]
         linear = 0.3 + 0.1 * (1 + n) * x[(k + 1) % 3] + 0.05 * (k + 2) * x[k % 3] - 0.07 * x[(k + n) % 3]
-        return linear * (1 + 0.5 * x[n]) if case.degree > 1 and k < 3 and case.physics != "curl-curl" else linear
+        return linear * (1 + 0.5 * x[n]) if degree > 1 else linear
 
-    return [component(k) for k in range(case.components)]
+    degrees = [part.full_degree for part in case.parts for _ in range(part.components)]
+    return [component(k, degree) for k, degree in enumerate(degrees)]
 
 
 def weak_form(ufl: Any, case: Case, domain: Any, u: Any, v: Any, k: Any) -> Any:

@@ -101,9 +101,9 @@ def _with_traffic(row: Row, kernels: list[Kernel], traced: list[Traced]) -> Row:
 
 def _benchmark_row(case: Case, job: str) -> Row:
     """The job is a matrix with its product, a residual, or an action with a storage."""
-    form, *coefficients = form_of(case, job)
+    form, state, others = form_of(case, job)
     mesh = load_mesh(mesh_file("unstructured", case.cell, _CELLS[case.cell]))
-    values = {w: np.zeros(space_of(mesh, w.ufl_element()).size) for w in coefficients if w in form.coefficients()}
+    values = {w: np.zeros(space_of(mesh, w.ufl_element()).size) for w in (state, *others) if w in form.coefficients()}
     device = CountingDevice()
     assembler = runtime.Assembler(form, mesh, device=device)
     device.traced = []

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from cases import Case, field, kappa, weak_form
+from cases import Case, Part, coefficient, field
 
 import mcfc
 from mcfc import runtime
@@ -14,31 +14,43 @@ from mcfc.forms.measures import Rule
 from mcfc.runtime.backends.roofline import best_time
 
 
+def _element(part: Part, cell: str) -> Any:
+    element = mcfc.FiniteElement(part.family, cell, part.degree)
+    return mcfc.VectorElement(element) if part.copies > 1 else element
+
+
 def element_of(case: Case) -> Any:
-    family = {"curl-curl": "N1curl", "interior penalty": "DG"}.get(case.physics, "Lagrange")
-    element: Any = mcfc.FiniteElement(family, case.cell, case.degree)
-    if case.components > 1 and family == "Lagrange":
-        element = mcfc.VectorElement(element)
-    return element * mcfc.FiniteElement("Lagrange", case.cell, 1) if case.components == 4 else element
+    elements = [_element(part, case.cell) for part in case.parts]
+    return mcfc.MixedElement(elements) if len(elements) > 1 else elements[0]
 
 
-def form_of(case: Case, job: str) -> tuple[Any, Any, Any]:
-    """Return the form that a job assembles or applies, its state and its variable coefficient."""
+def form_of(case: Case, job: str) -> tuple[Any, Any, list[Any]]:
+    """Return the form that a job assembles or applies, its state and its other coefficients."""
     element = element_of(case)
-    w, k = mcfc.Coefficient(element), mcfc.Coefficient(mcfc.FiniteElement("Lagrange", case.cell, 1))
-    form = weak_form(
-        mcfc, case, element.cell(), w if case.nonlinear else mcfc.TrialFunction(element), mcfc.TestFunction(element), k
-    )
-    return mcfc.derivative(form, w) if case.nonlinear and job == "matrix" else form, w, k
+    state = mcfc.Coefficient(element)
+    others = [mcfc.Coefficient(_element(part, case.cell)) for part in case.coefficients]
+    u = state if case.nonlinear else mcfc.TrialFunction(element)
+    form = case.form(mcfc, element.cell(), u, mcfc.TestFunction(element), *others)
+    return mcfc.derivative(form, state) if case.nonlinear and job == "matrix" else form, state, others
+
+
+def _squeezed(components: list[Any]) -> Any:
+    return components[0] if len(components) == 1 else components
 
 
 class Ours:
     def __init__(self, case: Case, job: str, mesh: Any, storage: str | None = None, **options: Any) -> None:
-        self.case, self.mesh, (form, w, k) = case, mesh, form_of(case, job)
+        self.case = case
+        self.mesh = mesh
+        form, w, others = form_of(case, job)
         self.source: Any = runtime.Assembler(form, mesh, **options)
         self.device = device = self.source.device
         state, x, self.y = map(self._function, range(3))
-        values = {w: state, k: runtime.interpolate(k.ufl_element(), mesh, kappa, device=device)}
+        values = {w: state}
+        for k, part in zip(others, case.coefficients, strict=True):
+            values[k] = runtime.interpolate(
+                k.ufl_element(), mesh, lambda x, part=part: _squeezed(coefficient(part, x)), device=device
+            )
         self.x, self.dofs = x, x.space.size
         if job == "matrix" or case.nonlinear:
             result = self.source.assemble(values)
@@ -52,9 +64,7 @@ class Ours:
 
     def _function(self, n: int) -> Any:
         case, mesh, element = self.case, self.mesh, element_of(self.case)
-        function = runtime.interpolate(
-            element, mesh, lambda x: field(case, x, n)[0 if case.components == 1 else slice(None)], device=self.device
-        )
+        function = runtime.interpolate(element, mesh, lambda x: _squeezed(field(case, x, n)), device=self.device)
         if case.physics == "interior penalty":  # a factor for each cell makes the jumps count
             dofs = function.to_host()
             dofs[function.space.cell_dofs] *= 1 + mesh.points[mesh.cells].mean(axis=1)[:, :1]

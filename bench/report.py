@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
 
+from applications import APPLICATIONS
 from cases import CASES
 
 Row = dict[str, Any]
@@ -27,10 +29,28 @@ def line(row: Row) -> str:
     )
 
 
-def _pairs(results: list[Row], job: str) -> list[list[Row]]:
+#: The sets of cases, by their titles.
+SETS = {
+    "First set, tetrahedra": [case for case in CASES if case.cell == "tetrahedron"],
+    "First set, hexahedra": [case for case in CASES if case.cell == "hexahedron"],
+    "Second set": [case for case in APPLICATIONS if not case.is_held_out],
+    "Second set, held out": [case for case in APPLICATIONS if case.is_held_out],
+}
+JOBS = {"matrix": "matrix", "action": "action or residual"}
+
+
+def _pairs(results: list[Row], job: str, cases: list[Any]) -> list[list[Row]]:
     """Return for each case its rows, one for each mesh."""
-    rows = [[row for row in results if (row["case"], row["job"]) == (case.name, job)] for case in CASES]
+    rows = [[row for row in results if (row["case"], row["job"]) == (case.name, job)] for case in cases]
     return [pair for pair in rows if pair]
+
+
+def _share_of_roofline(results: list[Row]) -> list[str]:
+    cases = [case for case in (*CASES, *APPLICATIONS) if case.cell == "tetrahedron" and case.parts[0].degree > 1]
+    shares = [row["roofline"] for pair in _pairs(results, "action", cases) for row in pair]
+    if not shares:
+        return []
+    return ["", f"Actions of degree 2 to 4 on tetrahedra reach {geometric_mean(shares):.0%} of the roofline."]
 
 
 def tables(results: list[Row]) -> str:
@@ -39,8 +59,9 @@ def tables(results: list[Row]) -> str:
         f"Device: {first['device']}. Limits in the same run: {first['limits'][0] / 1e9:.0f} GFLOP/s and "
         f"{first['limits'][1] / 1e9:.0f} GB/s."
     ]
-    for job, title in (("matrix", "Matrix"), ("action", "Action or residual")):
-        pairs = _pairs(results, job)
+    for (label, cases), job in itertools.product(SETS.items(), JOBS):
+        title = f"{label}: {JOBS[job]}"
+        pairs = _pairs(results, job, cases)
         names = [name for name in TITLES if any(name in pair[0]["seconds"] for pair in pairs)]
         if not pairs:
             continue
@@ -70,20 +91,19 @@ def tables(results: list[Row]) -> str:
         lines += [
             "",
             f"Geometric mean: {geometric_mean(ratios(row)['dolfinx'] for row in rows):.1f}× DOLFINx. Least lead "
-            f"over the "
-            f"fastest peer: {min(ratios(least).values()):.1f}× ({least['case']}, {least['mesh']}).",
+            f"over the fastest peer: {min(ratios(least).values()):.1f}× ({least['case']}, {least['mesh']}).",
         ]
-    return "\n".join(lines) + "\n"
+    return "\n".join(lines + _share_of_roofline(results)) + "\n"
 
 
 def chart(results: list[Row], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure((11, 5.5), layout="constrained")
+    figure = Figure((11, 8), layout="constrained")
     for axes, job, title in zip(
         figure.subplots(1, 2), ("matrix", "action"), ("Matrix", "Action or residual"), strict=True
     ):
-        pairs = _pairs(results, job)
+        pairs = _pairs(results, job, [*CASES, *APPLICATIONS])
         for name, marker, colour in zip(TITLES, "osD", ("C0", "C1", "C2"), strict=False):
             points = [
                 (geometric_mean(ratios(row)[name] for row in pair), n)

@@ -15,7 +15,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
-from cases import SOLVER_TOLERANCE, Case, clamped, field, kappa, loaded_form, weak_form
+from cases import SOLVER_TOLERANCE, Case, Part, clamped, coefficient, field, loaded_form, weak_form
 from dolfinx import fem, la
 from timing import least_time
 
@@ -54,22 +54,25 @@ def load(path: str, ghosts: bool = False) -> Any:
     )
 
 
+def element_of(part: Part) -> Any:
+    return basix.ufl.element(part.family, "tetrahedron", part.degree, shape=(3,) if part.copies > 1 else None)
+
+
 def space_of(case: Case, mesh: Any) -> Any:
     if case.cell == "hexahedron":
         return fem.functionspace(mesh, tensor_product(case.degree))
-    family = {"curl-curl": "N1curl", "interior penalty": "DG"}.get(case.physics, "P")
-    element = basix.ufl.element(
-        family, case.cell, case.degree, shape=(3,) if case.components > 1 and family == "P" else None
-    )
-    if case.components == 4:
-        element = basix.ufl.mixed_element([element, basix.ufl.element("P", case.cell, 1)])
-    return fem.functionspace(mesh, element)
+    elements = list(map(element_of, case.parts))
+    return fem.functionspace(mesh, basix.ufl.mixed_element(elements) if len(elements) > 1 else elements[0])
 
 
 def function_of(case: Case, V: Any, n: int) -> Any:
     f = fem.Function(V)
-    for part, rows in [(f.sub(0), slice(3)), (f.sub(1), slice(3, 4))] if case.components == 4 else [(f, slice(None))]:
-        part.interpolate(lambda x, rows=rows: np.array(field(case, x, n)[rows]))
+    start = 0
+    for k, part in enumerate(case.parts):
+        rows = slice(start, start + part.components)
+        start = rows.stop
+        target = f.sub(k) if len(case.parts) > 1 else f
+        target.interpolate(lambda x, rows=rows: np.array(field(case, x, n)[rows]))
     if case.physics == "interior penalty":
         geometry = V.mesh.geometry
         f.x.array[V.dofmap.list] *= 1 + geometry.x[geometry.dofmaps[0]].mean(axis=1)[:, :1]
@@ -80,15 +83,14 @@ def function_of(case: Case, V: Any, n: int) -> Any:
 class Assembly:
     def __init__(self, case: Case, job: str, path: str) -> None:
         mesh = load(path, case.physics == "interior penalty")
-        V, k = space_of(case, mesh), None
+        V = space_of(case, mesh)
         state, x, y = (function_of(case, V, n) for n in range(3))
-        if case.physics == "variable Poisson":
-            k = fem.Function(fem.functionspace(mesh, ("P", 1)))
-            k.interpolate(kappa)
+        others = [fem.Function(fem.functionspace(mesh, element_of(part))) for part in case.coefficients]
+        for k, part in zip(others, case.coefficients, strict=True):
+            k.interpolate(lambda x, part=part: np.array(coefficient(part, x)))
         self.u = u = state if case.nonlinear else x
-        form = weak_form(
-            ufl, case, mesh, u if case.nonlinear or job == "action" else ufl.TrialFunction(V), ufl.TestFunction(V), k
-        )
+        trial = u if case.nonlinear or job == "action" else ufl.TrialFunction(V)
+        form = case.form(ufl, mesh, trial, ufl.TestFunction(V), *others)
         form = ufl.derivative(form, u) if case.nonlinear and job == "matrix" else form
         self.form = fem.form(
             form, jit_options=JIT, form_compiler_options={"sum_factorization": case.cell == "hexahedron"}
