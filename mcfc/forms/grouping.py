@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -36,7 +36,7 @@ class _Row(NamedTuple):
     operands: tuple[_Reference, ...]
 
 
-class _Skeleton(NamedTuple):
+class Skeleton(NamedTuple):
     """An expression with a gap for each use of a number or a constant."""
 
     rows: tuple[_Row, ...]
@@ -56,19 +56,29 @@ class _Skeleton(NamedTuple):
             nodes.append(build(*map(resolve, operands)))
         return resolve(self.root)
 
+    def without_terminals(self) -> tuple[Hashable, list[Expr]]:
+        """Return the structure, in which a terminal is only a place in a list, and that list."""
+        places: dict[Expr, int] = {}
+
+        def anonymous(reference: _Reference) -> Hashable:
+            return (places.setdefault(reference, len(places)),) if isinstance(reference, Expr) else reference
+
+        rows = tuple((operator, *map(anonymous, operands)) for operator, operands in self.rows)
+        return (rows, anonymous(self.root)), list(places)
+
 
 def _is_gap(node: Expr) -> bool:
     return isinstance(node, ScalarValue) or (isinstance(node, Component) and isinstance(node.terminal, Constant))
 
 
-def _skeleton(scalar: Expr) -> tuple[_Skeleton, list[Expr]]:
+def skeleton_of(scalar: Expr, is_gap: Callable[[Expr], bool] = _is_gap) -> tuple[Skeleton, list[Expr]]:
     """Return an expression's skeleton, and what fills its gaps."""
     row_numbers: dict[Expr, int] = {}
     rows: list[_Row] = []
     fillers: list[Expr] = []
 
     def refer(operand: Expr, is_fixed: bool = False) -> _Reference:
-        if _is_gap(operand) and not is_fixed:
+        if is_gap(operand) and not is_fixed:
             fillers.append(operand)
             return None
         return row_numbers[operand] if operand.ufl_operands else operand
@@ -78,7 +88,7 @@ def _skeleton(scalar: Expr) -> tuple[_Skeleton, list[Expr]]:
             fixed = [n for kind, n in _FIXED_OPERANDS.items() if isinstance(node, kind)]
             row_numbers[node] = len(rows)
             rows.append(_Row(type(node), tuple(refer(x, n in fixed) for n, x in enumerate(node.ufl_operands))))
-    return _Skeleton(tuple(rows), refer(scalar)), fillers
+    return Skeleton(tuple(rows), refer(scalar)), fillers
 
 
 def share_kernels(members: list[tuple[Tags, Expr]]) -> list[tuple[Expr, tuple[Region, ...]]]:
@@ -86,9 +96,9 @@ def share_kernels(members: list[tuple[Tags, Expr]]) -> list[tuple[Expr, tuple[Re
     if len(members) == 1:
         ((tags, scalar),) = members
         return [(scalar, (Region(tags),))]
-    alike: dict[_Skeleton, list[tuple[Tags, list[Expr]]]] = {}
+    alike: dict[Skeleton, list[tuple[Tags, list[Expr]]]] = {}
     for tags, scalar in members:
-        skeleton, fillers = _skeleton(scalar)
+        skeleton, fillers = skeleton_of(scalar)
         alike.setdefault(skeleton, []).append((tags, fillers))
     result = []
     for skeleton, group in alike.items():

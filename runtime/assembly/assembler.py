@@ -15,10 +15,11 @@ from mcfc.codegen.kernel import Kernel
 from mcfc.codegen.spec.request import Job
 from mcfc.codegen.spec.schedules import Schedule, as_schedule
 from mcfc.errors import FormError, InputError, UnsupportedError
-from mcfc.forms.preprocessing import preprocess
+from mcfc.forms.preprocessing import IntegralData, preprocess
 from mcfc.operators.foreign import as_form
 from mcfc.runtime.assembly.conditions.constraints import constraints_on
 from mcfc.runtime.assembly.element_tensors import ElementTensors
+from mcfc.runtime.assembly.execution.literals import with_changing_numbers_as_parameters
 from mcfc.runtime.assembly.execution.setup import Setup
 from mcfc.runtime.assembly.execution.tasks import Task
 from mcfc.runtime.assembly.execution.values import Values, device_of
@@ -33,6 +34,16 @@ from mcfc.runtime.backends.roofline import Cost
 from mcfc.runtime.backends.selection import get_device
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
 from mcfc.runtime.spaces.space import space_of
+
+
+def _as_in_kernel(integral: IntegralData, kernel: object) -> IntegralData:
+    """The kernel of another assembler may have parameters in place of numbers."""
+    if (
+        isinstance(kernel, Kernel)
+        and kernel.request.integral.regions[0].parameters[len(integral.regions[0].parameters) :]
+    ):
+        return with_changing_numbers_as_parameters(integral)
+    return integral
 
 
 class Assembler:
@@ -69,6 +80,8 @@ class Assembler:
             raise UnsupportedError("arguments in Real elements are not supported on a distributed mesh")
         if [bool(tune), schedule is not None, bool(kernels)].count(True) > 1:
             raise InputError("give only one of schedule, tune and kernels")
+        if len(kernels) == len(integrals):
+            integrals = tuple(map(_as_in_kernel, integrals, kernels))
         self._setup = Setup(integrals, self.spaces, mesh, self.device, self.dtype, as_written=bool(kernels))
         self._constraints = constraints_on(bcs, self.spaces, self.device, self.dtype)
         self._lifting = None if lifting is None else self._lifting_by(lifting)

@@ -33,7 +33,8 @@ _PIECES, _ROW_TERMS = 4, 30
 _FEW = 256
 #: Built programs that are kept.
 _PROGRAMS = 200
-_FILES = ("vectors.c", "reductions.c", "krylov.c", "sparse.c")
+#: The files of each program of operations. A program is built only once one of its operations is needed.
+LIBRARIES = {"vectors": ("vectors.c", "reductions.c", "krylov.c", "sparse.c"), "patterns": ("patterns.c",)}
 
 
 class CompiledDevice(Device[Any]):
@@ -108,7 +109,7 @@ class CompiledDevice(Device[Any]):
     def _block(self) -> int:
         return _GPU_BLOCK if self.is_gpu else 1
 
-    def _vector_source(self, dtype: str) -> str:
+    def library_source(self, library: str, dtype: str) -> str:
         dialect = DIALECTS[self.kind]
         # Neighbouring threads of a GPU take neighbouring entries. A core of a CPU takes a range.
         loop = "i = ITEM; i < (n); i += ITEMS"
@@ -126,10 +127,12 @@ class CompiledDevice(Device[Any]):
             "GROUPS": f"((int){dialect.groups})",
             "ITEM": "((index_t)GROUP * BLOCK + THREAD)",
             "ITEMS": "((index_t)GROUPS * BLOCK)",
+            "ROLLED": '_Pragma("unroll 1")',
+            "UNROLLED": '_Pragma("unroll")',
             "EACH(i, n)": f"for (index_t {loop})",
         }
         definitions = "".join(f"#define {name} {text}\n" for name, text in macros.items())
-        files = (resources.files(__package__).joinpath(name).read_text() for name in _FILES)
+        files = (resources.files(__package__).joinpath(name).read_text() for name in LIBRARIES[library])
         return dialect.types(dtype) + definitions + "\n".join(files)
 
     def groups(self, n: int) -> int:
@@ -138,7 +141,9 @@ class CompiledDevice(Device[Any]):
             return max(1, min(math.ceil(n / _GPU_BLOCK), _GPU_GROUPS))
         return 1 if n < _SHORT else self.threads
 
-    def run(self, name: str, dtype: DTypeLike, n: int, *arguments: Array | float, groups: int = 0) -> None:
+    def run(
+        self, name: str, dtype: DTypeLike, n: int, *arguments: Array | float, groups: int = 0, library: str = "vectors"
+    ) -> None:
         """Run an operation of the C files over n indices. Python floats become `dtype`, and integers 32 bits."""
         if not n and not groups:
             return
@@ -147,7 +152,7 @@ class CompiledDevice(Device[Any]):
         typed = [numbers[type(given)](given) if type(given) in numbers else given for given in (int(n), *arguments)]
         if (name, real) not in self._operations:
             scalars = [given.dtype if isinstance(given, np.generic) else None for given in typed]
-            self._operations[name, real] = self.build(self._vector_source(real.__name__), name, scalars)
+            self._operations[name, real] = self.build(self.library_source(library, real.__name__), name, scalars)
         self._operations[name, real](groups or self.groups(n), (self._block, 1), typed)
 
     def _pairs(self, name: str, dtype: np.dtype, n: int, *arguments: Array | int) -> np.ndarray:
@@ -240,7 +245,7 @@ class CompiledDevice(Device[Any]):
             self.run("product", y.dtype, y.size, *arrays, starts, 0, groups=self._groups_for_rows(y.size))
 
     def product_of_blocks(self, y: Array, starts: Array, columns: Array, values: Array, x: Array, size: int) -> None:
-        """The product on a CPU for a matrix of dense squares of size 2 or 3, given the first column of each."""
+        """The product on a CPU for a matrix of dense squares of size 2 or 3, given the node of each."""
         arrays = y, starts, columns, values, x
         self.run(f"product_of_blocks{size}", y.dtype, y.size // size, *arrays, groups=self._groups_for_rows(y.size))
 
@@ -250,10 +255,3 @@ class CompiledDevice(Device[Any]):
             self._sum_in_blocks("collect_in_blocks", targets.size, sources.size, y, targets, starts, sources, x)
         else:
             self.run("collect", y.dtype, targets.size, y, targets, starts, sources, x)
-
-    def locate(self, rows: np.ndarray, wanted: np.ndarray, starts: Array, columns: Array, dtype: str) -> Array:
-        """Find columns (batch, j, lane) in the rows (batch, i, lane) of a pattern. Return (batch, i, j, lane)."""
-        offsets = self.empty(rows.size * wanted.shape[1], dtype)
-        sizes = offsets.dtype.itemsize, rows.shape[1], *wanted.shape[1:]
-        self.run("locate", "float32", rows.size, offsets, *sizes, self.share(rows), self.share(wanted), starts, columns)
-        return offsets

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import dataclasses
 import functools
 import math
+import mmap
 import os
 import re
 import shutil
@@ -26,6 +28,8 @@ from mcfc.runtime.backends.compiled import CompiledDevice, Launcher
 
 #: Shorter arrays are filled by the driver, which needs no kernel to be built.
 _SHORT = 2**17
+#: Bytes from which an array holds at least one whole huge page.
+_HUGE_ARRAY = 2**22
 
 
 @functools.cache
@@ -74,6 +78,8 @@ class OpenCLDevice(CompiledDevice):
         self.threads = min(device.max_compute_units, cores)
         self.largest_array = device.max_mem_alloc_size
         self._is_bundled = pocl.is_bundled(device.platform.version)
+        #: Whether its arrays are plain memory of a Linux process.
+        self._is_on_host = not self.is_gpu and hasattr(mmap, "MADV_HUGEPAGE")
         self._starting: threading.Thread | None = None
         release = re.search(r"PoCL( \d+\.\d+)", device.platform.version)
         self.description = (
@@ -148,7 +154,23 @@ class OpenCLDevice(CompiledDevice):
     def empty(self, size: int, dtype: DTypeLike) -> Any:
         self.check_size(size, dtype)
         with self._reporting("cannot allocate an array"):
-            return self.cl.array.Array(self.queue, (size,), dtype, allocator=self._allocator)
+            array = self.cl.array.Array(self.queue, (size,), dtype, allocator=self._allocator)
+            if array.nbytes >= _HUGE_ARRAY and self._is_on_host:
+                self._ask_for_huge_pages(array)
+        return array
+
+    @functools.cached_property
+    def _idle_queue(self) -> Any:
+        return self.cl.CommandQueue(self.context)
+
+    def _ask_for_huge_pages(self, array: Any) -> None:
+        """With small pages, first writes fault and scattered accesses miss the TLB. NumPy asks for the same."""
+        flags = self.cl.map_flags.WRITE_INVALIDATE_REGION
+        mapped, _ = self.cl.enqueue_map_buffer(self._idle_queue, array.base_data, flags, 0, (array.nbytes,), np.uint8)
+        skipped = -mapped.ctypes.data % mmap.PAGESIZE
+        start = ctypes.c_void_p(mapped.ctypes.data + skipped)
+        ctypes.CDLL(None).madvise(start, ctypes.c_size_t(array.nbytes - skipped), mmap.MADV_HUGEPAGE)
+        mapped.base.release(self._idle_queue).wait()
 
     def upload(self, target: Any, values: np.ndarray) -> None:
         self.transfers += 1

@@ -16,7 +16,7 @@ _ARITIES = dict.fromkeys("sqrt exp log fabs erf sin cos tan asin acos atan sinh 
     "atan2": 2,
 }
 _IDS = ("get_group_id", "get_num_groups", "get_local_id")
-_KEYWORDS = ("for", "if", "__attribute__", "__builtin_prefetch", "reqd_work_group_size")
+_KEYWORDS = ("for", "if", "__attribute__", "_Pragma", "reqd_work_group_size")
 _PURE = "__attribute__((overloadable, const))"
 
 
@@ -31,7 +31,7 @@ def without_header(source: str) -> tuple[str, list[str]]:
     defined = re.findall(r"^(?:#define|KERNEL|__kernel .* void|static inline \w+) (\w+)\(", code, re.M)
     for parameters in re.findall(r"^#define \w+\((.*?)\)", code, re.M):
         defined += parameters.split(", ")
-    called = set(re.findall(r"(\w+)\(", code)).difference(defined, _KEYWORDS)
+    called = set(re.findall(r"\b(?!__builtin_)(\w+)\(", code)).difference(defined, _KEYWORDS)
     if not called <= {*_ARITIES, *_IDS}:
         return source, []
     vectors = sorted(set(re.findall(r"\b(double|float|long|int)(2|4|8|16)\b", code)))

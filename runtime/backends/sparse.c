@@ -27,7 +27,7 @@ KERNEL product(int n, GLOBAL real *y, GLOBAL const int *starts, GLOBAL const int
 #define AHEAD(pointer)
 #endif
 
-/* For a matrix of dense squares, `columns` has only the first column of each square. */
+/* For a matrix of dense squares, `columns` has only the node of each square. */
 #define PRODUCT_OF_BLOCKS(size) \
   EACH(node, n) \
   { \
@@ -36,7 +36,7 @@ KERNEL product(int n, GLOBAL real *y, GLOBAL const int *starts, GLOBAL const int
     for (index_t k = 0, square = start / (size * size); k < length; k += size, ++square) \
     { \
       AHEAD(values + size * size * square); \
-      GLOBAL const real *z = x + columns[square]; \
+      GLOBAL const real *z = x + size * columns[square]; \
       for (int r = 0; r < size; ++r) \
       { \
         GLOBAL const real *row = values + start + r * length + k; \
@@ -111,25 +111,3 @@ KERNEL collect_in_blocks(int n, int width, GLOBAL real *y, GLOBAL const int *tar
   SUM_RANGES(n, starts, width, x[sources[k]], y[targets[i]] += sum)
 }
 #endif
-
-/* offsets[batch][i][j][lane] is where column [batch][j][lane] lies in row [batch][i][lane] of a CSR pattern. */
-KERNEL locate(int n, GLOBAL unsigned char *offsets, int bytes, int height, int width, int lanes, GLOBAL const int *rows,
-              GLOBAL const int *wanted, GLOBAL const int *starts, GLOBAL const int *columns)
-{
-  EACH(item, n)
-  {
-    const index_t lane = (int)item % lanes, row = (int)item / lanes, batch = (int)row / height;
-    const int start = starts[rows[item]], length = starts[rows[item] + 1] - start;
-    for (int j = 0; j < width; ++j)
-    {
-      const int column = wanted[(batch * width + j) * lanes + lane];
-      int low = 0;
-      for (int left = length; left > 1; left -= left / 2)
-        low += columns[start + low + left / 2] <= column ? left / 2 : 0;
-      const index_t at = (row * width + j) * lanes + lane;
-      if (bytes == 1) offsets[at] = low;
-      else if (bytes == 2) ((GLOBAL unsigned short *)offsets)[at] = low;
-      else ((GLOBAL int *)offsets)[at] = length && columns[start + low] == column ? low : -1;
-    }
-  }
-}

@@ -7,6 +7,25 @@ import math
 import numpy as np
 
 
+def _sorted_with_indices(keys: np.ndarray, index_bits: int) -> np.ndarray:
+    """NumPy sorts numbers several times as fast as it finds their order, so each key takes its index along."""
+    packed = keys.astype(np.int64) << index_bits
+    packed |= np.arange(len(keys))
+    packed.sort()
+    return packed
+
+
+def stable_order(keys: np.ndarray) -> np.ndarray:
+    """Return the stable order of non-negative integers. Long ones are sorted by parts, the lowest bits first."""
+    index_bits = len(keys).bit_length()
+    room = 63 - index_bits
+    key_bits = int(keys.max(initial=1)).bit_length()
+    if key_bits <= room:
+        return _sorted_with_indices(keys, index_bits) & (2**index_bits - 1)
+    order = stable_order(keys & (2**room - 1))
+    return order[stable_order(keys[order] >> room)]
+
+
 def hilbert_order(points: np.ndarray) -> np.ndarray:
     """Return the order of points along a Hilbert curve, by Skilling's transposition of their bits."""
     count, dim = points.shape
@@ -32,11 +51,11 @@ def hilbert_order(points: np.ndarray) -> np.ndarray:
         for shift in (1, 2, 4, 8, 16, 32):  # from Gray code
             key ^= key >> shift
         keys[start : start + 2**15] = key
-    return np.argsort(keys, kind="stable")
+    return stable_order(keys)
 
 
 def _rank(keys: np.ndarray) -> tuple[np.ndarray, int]:
-    order = np.argsort(keys)
+    order = stable_order(keys)
     keys = keys[order]
     new = np.ones(len(keys), bool)
     np.not_equal(keys[1:], keys[:-1], out=new[1:])
@@ -64,10 +83,10 @@ def number_rows(rows: np.ndarray) -> tuple[np.ndarray, int]:
 def by_first_use(numbers: np.ndarray, count: int) -> np.ndarray:
     """Return new numbers for 0 to count − 1, in the order in which they first appear in an array."""
     flat = numbers.ravel()
-    first = np.full(count, len(flat), np.int64)
-    np.minimum.at(first, flat, np.arange(len(flat)))
+    first = np.full(count, len(flat), np.int32)
+    np.minimum.at(first, flat, np.arange(len(flat), dtype=np.int32))
     renumbering = np.empty(count, np.int32)
-    renumbering[np.argsort(first)] = np.arange(count, dtype=np.int32)
+    renumbering[stable_order(first)] = np.arange(count, dtype=np.int32)
     return renumbering
 
 

@@ -176,7 +176,7 @@ class RawModule:
     def library(self):
         names = re.findall(r"^(?:KERNEL|extern \"C\" __global__ .*?\)) (\w+)\(", self.code, re.MULTILINE)
         with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "k.cpp").write_text(self.code + "".join(f"\nEXPORT({name})" for name in names))
+            Path(folder, "k.cpp").write_text(self.code + "".join(f"\nEXPORT({name})" for name in set(names)))
             command = [
                 "g++",
                 "-std=c++17",

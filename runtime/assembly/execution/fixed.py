@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import weakref
 from collections.abc import Callable, Hashable, MutableMapping
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mcfc.codegen.fem.layout import Layout
 from mcfc.codegen.fem.quadrature import placements
 from mcfc.codegen.kernel import Kernel
 from mcfc.codegen.spec.arguments import Input, Role, Source, SourceKind, Subject
@@ -19,7 +21,6 @@ from mcfc.runtime.backends.compiled import CompiledDevice
 from mcfc.runtime.backends.device import Array
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.quantities import quantity
-from mcfc.runtime.spaces.dof_map import DofMap
 from mcfc.runtime.spaces.numbering import node_coordinates, numbering_of
 from mcfc.runtime.spaces.space import Space, space_of
 
@@ -80,16 +81,21 @@ class Site:
         return batches.interleaved(per_cell, subject.side)
 
     def _offsets(self, pattern: Pattern, subject: Subject) -> Array:
-        def dofs(space: DofMap, side: str, field: int, copy: int) -> np.ndarray:
-            nodes = self.batches.interleaved(space.numberings[field].nodes, side)
-            return space.starts[field] + space.layout.fields[field].copies * nodes + copy
+        @functools.cache
+        def dofs(layout: Layout, side: str, field: int, copy: int) -> np.ndarray:
+            space = pattern.test if layout == pattern.test.layout else pattern.trial
+            numbers = self.batches.interleaved(space.numberings[field].nodes, side)
+            numbers *= layout.fields[field].copies
+            numbers += space.starts[field] + copy
+            return numbers
 
         known = pattern.derived.setdefault(self.batches, {})
         if subject not in known:
             assert subject.rows is not None
             first = pattern.coupling.copies(subject.rows.field, subject.rows.copy, subject.field)[0]
-            columns = dofs(pattern.trial, subject.side, subject.field, first)
-            known[subject] = pattern.offsets(dofs(pattern.test, *subject.rows), columns, pattern.coupling.offset_dtype)
+            columns = dofs(pattern.trial.layout, subject.side, subject.field, first)
+            rows = dofs(pattern.test.layout, *subject.rows)
+            known[subject] = pattern.offsets(rows, columns, pattern.coupling.offset_dtype)
         return known[subject]
 
     def argument(self, given: Input) -> Array | np.int32:

@@ -14,6 +14,7 @@ from mcfc.codegen.spec.request import Job, Request
 from mcfc.codegen.spec.schedules import Mapping, Schedule, Strategy
 from mcfc.forms.preprocessing import IntegralData
 from mcfc.runtime.assembly.execution.fixed import Site
+from mcfc.runtime.assembly.execution.literals import with_changing_numbers_as_parameters
 from mcfc.runtime.assembly.execution.origin import centred, origin_of, uses_position
 from mcfc.runtime.assembly.execution.reference import ReferenceTerm
 from mcfc.runtime.assembly.execution.tasks import Task, Term, Work
@@ -52,6 +53,8 @@ class Setup:
             check_elements(integral)
         self.origin = np.zeros(mesh.cell.gdim)
         self.is_compiled = isinstance(device, CompiledDevice)
+        if self.is_compiled and not as_written:
+            integrals = list(map(with_changing_numbers_as_parameters, integrals))
         if dtype == "float32" and self.is_compiled and not (as_written and any(map(uses_position, integrals))):
             self.origin = origin_of(mesh)
             integrals = list(map(centred, integrals))

@@ -21,17 +21,14 @@ from mcfc.runtime.assembly.indexing.batches import Batches
 from mcfc.runtime.assembly.indexing.entities import Entities
 from mcfc.runtime.backends.compiled import CompiledDevice
 from mcfc.runtime.backends.device import Array, Device
+from mcfc.runtime.backends.patterns import REMEDY, Expansion, Graph, InKernels, OnHost, Structures
 from mcfc.runtime.memory import require_count
-from mcfc.runtime.meshes.ordering import ranges
 from mcfc.runtime.spaces.dof_map import DofMap
 
-#: Up to this many entries, searching on the host is quicker than building a kernel.
-_SMALL = 2**21
-#: Entries that are expanded from nodes to dofs at a time, which bounds the memory for it.
-_CHUNK = 2**20
+#: Up to this many entries of element tensors, the host is quicker than building kernels.
+_SMALL = 2**20
 #: Past this many entries of element tensors, the size of a pattern is estimated from some rows before it is built.
 _LARGE, _SAMPLED_ROWS = 2**27, 2000
-_REMEDY = "use a matrix-free operator, or distribute the mesh"
 
 
 def coupled_parts(integral: IntegralData) -> set[tuple[Part, Part]]:
@@ -54,22 +51,32 @@ def coupled_parts(integral: IntegralData) -> set[tuple[Part, Part]]:
 def _incidence(nodes: Sequence[np.ndarray], count: int) -> Any:
     """Return the matrix (groups, count) with a row for each row of nodes."""
     flat = nodes[0].ravel() if len(nodes) == 1 else np.concatenate([part.ravel() for part in nodes])
-    require_count("dofs of cells", len(flat), 12, _REMEDY)
+    require_count("dofs of cells", len(flat), 12, REMEDY)
     lengths = np.concatenate([[0], *(np.full(len(part), part.shape[1]) for part in nodes)])
     starts = np.cumsum(lengths).astype(np.int32)
     return scipy.sparse.csr_array((np.ones(len(flat), bool), flat, starts), (len(starts) - 1, count))
 
 
-def _graph(rows: list[np.ndarray], columns: list[np.ndarray], shape: tuple[int, int], weight: int) -> Any:
-    """Return the pairs of nodes that meet in an entity. Each stands for `weight` entries."""
-    left = _incidence(rows, shape[0]).T.tocsr()
-    right = _incidence(columns, shape[1])
-    if weight * sum(a.size * b.shape[1] for a, b in zip(rows, columns, strict=True)) > _LARGE:
-        sample = np.random.default_rng(0).integers(0, shape[0], _SAMPLED_ROWS)
-        require_count("matrix entries", (left[sample] @ right).nnz / _SAMPLED_ROWS * shape[0] * weight, 20, _REMEDY)
-    graph = left @ right
-    graph.sort_indices()
-    return graph
+class _Groups(NamedTuple):
+    """The nodes of a test and of a trial field that meet: arrays with a row for each cell, or pair of cells."""
+
+    rows: list[np.ndarray]
+    columns: list[np.ndarray]
+    #: The entries of the matrix that a pair of nodes stands for.
+    weight: int
+
+    @property
+    def entries(self) -> int:
+        return self.weight * sum(a.size * b.shape[1] for a, b in zip(self.rows, self.columns, strict=True))
+
+    def graph(self, shape: tuple[int, int], structures: Structures) -> Graph:
+        left = _incidence(self.rows, shape[0]).T.tocsr()
+        right = _incidence(self.columns, shape[1])
+        if self.entries > _LARGE:
+            sample = np.random.default_rng(0).integers(0, shape[0], _SAMPLED_ROWS)
+            estimate = (left[sample] @ right).nnz / _SAMPLED_ROWS * shape[0] * self.weight
+            require_count("matrix entries", estimate, 20, REMEDY)
+        return structures.join(left, right)
 
 
 class _Meeting(NamedTuple):
@@ -108,33 +115,37 @@ class Pattern:
             blocks |= {StoredBlock(a.field, a.copy, b.field, b.copy) for a, b in pairs}
             for f, g, s, t in sorted({(a.field, b.field, a.side == "-", b.side == "-") for a, b in pairs}):
                 meetings.setdefault((f, g), []).append(_Meeting(entities.cells[:, int(s)], entities.cells[:, int(t)]))
-        graphs = {}
+        groups = {}
         for f, g in sorted({(block.test_field, block.trial_field) for block in blocks}):
             rows, columns = self._nodes(f, g, meetings.get((f, g), []))
             if f == g and f in diagonal:
                 rows.append(np.arange(test.counts[f], dtype=np.int32)[:, None])
                 columns.append(rows[-1])
             weight = sum((block.test_field, block.trial_field) == (f, g) for block in blocks)
-            graphs[f, g] = _graph(rows, columns, (test.counts[f], trial.counts[g]), weight)
-        self.row_starts, all_columns = self._expand(graphs, Coupling(tuple(sorted(blocks))))
+            groups[f, g] = _Groups(rows, columns, weight)
+        is_large = sum(own.entries for own in groups.values()) > _SMALL
+        self._kernels = InKernels(device) if is_large and isinstance(device, CompiledDevice) else None
+        structures = self._kernels or OnHost()
+        graphs = {(f, g): own.graph((test.counts[f], trial.counts[g]), structures) for (f, g), own in groups.items()}
+        self.row_starts, all_columns = self._expand(graphs, Coupling(tuple(sorted(blocks))), structures)
         self.coupling = Coupling(tuple(sorted(blocks)), _offset_dtype(np.diff(self.row_starts).max(initial=0)))
-        self.size = len(all_columns)
-        self._columns = all_columns if self.size <= _SMALL or device.kind == "numpy" else None
+        self.size = all_columns.size
+        self._columns = None if self._kernels else all_columns
         self.indptr = device.share(self.row_starts)
-        self.indices = device.share(all_columns)
-        #: For a matrix of dense squares on a CPU, their size and the first column of each. Reading all indices is a
+        self.indices = all_columns if self._kernels else device.share(all_columns)
+        #: For a matrix of dense squares on a CPU, their size and the node of each. Reading all indices is a
         #: third of a product's time. A GPU would get too few threads from whole nodes.
         self._square = 0
         copies = [field.copies for space in (test, trial) for field in space.layout.fields]
         is_cpu = isinstance(device, CompiledDevice) and not device.is_gpu
         if is_cpu and copies in ([2, 2], [3, 3]) and len(blocks) == copies[0] ** 2:
             self._square = copies[0]
-            self._first_columns = device.share(self._square * graphs[0, 0].indices.astype(np.int32))
+            self._nodes_of_squares = graphs[0, 0].nodes if self._kernels else device.share(graphs[0, 0].nodes)
 
     def product(self, y: Array, values: Array, x: Array) -> None:
         """y = A x, for the matrix with these entries."""
         if self._square and isinstance(self.device, CompiledDevice):
-            self.device.product_of_blocks(y, self.indptr, self._first_columns, values, x, self._square)
+            self.device.product_of_blocks(y, self.indptr, self._nodes_of_squares, values, x, self._square)
         else:
             self.device.product(y, self.indptr, self.indices, values, x)
 
@@ -154,7 +165,9 @@ class Pattern:
 
         return nodes(self.test.numberings[f].nodes, first), nodes(self.trial.numberings[g].nodes, second)
 
-    def _expand(self, graphs: dict[tuple[int, int], Any], coupling: Coupling) -> tuple[np.ndarray, np.ndarray]:
+    def _expand(
+        self, graphs: dict[tuple[int, int], Graph], coupling: Coupling, structures: Structures
+    ) -> tuple[np.ndarray, Any]:
         """Return the row starts and the columns of dofs, from those of nodes."""
         test = self.test
         trial = self.trial
@@ -165,23 +178,19 @@ class Pattern:
         ]
         lengths = np.zeros(test.size + 1, np.int64)
         for graph, rows, _, copies in runs:
-            lengths[rows + 1] += len(copies) * np.diff(graph.indptr)
-        require_count("matrix entries", int(lengths.sum()), 16, _REMEDY)
+            lengths[rows + 1] += len(copies) * np.diff(graph.starts)
+        require_count("matrix entries", int(lengths.sum()), 16, REMEDY)
         starts = np.cumsum(lengths).astype(np.int32)
         if len(runs) == 1 and len(trial.layout.fields) == 1 == trial.layout.fields[0].copies:
-            return starts, runs[0][0].indices.astype(np.int32, copy=False)
-        columns = np.empty(starts[-1], np.int32)
+            return starts, runs[0][0].nodes
+        expansions = []
         filled = starts[:-1].copy()
         for graph, rows, g, copies in runs:
-            step = max(1, _CHUNK * len(rows) // max(graph.nnz, 1))
-            for start in range(0, len(rows) if copies else 0, step):
-                part = rows[start : start + step]
-                bounds = graph.indptr[start : start + step + 1]
-                counts = len(copies) * np.diff(bounds)
-                first = trial.starts[g] + trial.layout.fields[g].copies * graph.indices[bounds[0] : bounds[-1]]
-                columns[ranges(filled[part], counts)] = np.add.outer(first, np.array(copies, np.int32)).ravel()
-                filled[part] += counts
-        return starts, columns
+            if copies:
+                shifts = trial.starts[g] + np.array(copies, np.int32)
+                expansions.append(Expansion(graph, filled[rows], trial.layout.fields[g].copies, shifts))
+                filled[rows] += len(copies) * np.diff(graph.starts)
+        return starts, structures.expand(int(starts[-1]), expansions)
 
     def columns(self) -> np.ndarray:
         """Return the column of each entry, on the host."""
@@ -208,8 +217,8 @@ class Pattern:
 
     def offsets(self, rows: np.ndarray, columns: np.ndarray, dtype: str) -> Array:
         """Return on the device where columns (batch, j, lane) lie in rows (batch, i, lane), as (batch, i, j, lane)."""
-        if self._columns is None and isinstance(self.device, CompiledDevice):
-            return self.device.locate(rows, columns, self.indptr, self.indices, dtype)
+        if self._kernels:
+            return self._kernels.locate(rows, columns, self.indptr, self.indices, dtype)
         return self.device.share(self._search(rows, columns).astype(dtype))
 
     def positions(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
