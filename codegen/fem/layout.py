@@ -97,3 +97,10 @@ def needs_signs(basis: Basis, cell: Cell) -> bool:
     if cell.is_simplex():
         return cell.gdim > cell.tdim and basis.mapping == "contravariant Piola"
     return basis.nodes is None
+
+
+def keeps_user_order(basis: Basis) -> bool:
+    """Tell whether a basis has one function for each vertex, or just one. Users expect those in their own order."""
+    at_vertices = all(len(dofs) == 1 for dofs in basis.entity_dofs[0]) and basis.size == basis.cell.num_vertices()
+    in_cells = basis.size == len(basis.entity_dofs[-1][0]) == 1
+    return (at_vertices or in_cells) and not basis.shared_by_all

@@ -100,18 +100,32 @@ class Arguments:
         meaning = f"the global node of each function of {field.basis} on {_WHOSE[part.side]}"
         subject = Subject(basis=field.basis, side=part.side)
         nodes = self.per_entity("nodes" + SUFFIX[part.side], Role.NODES, "int32", (field.basis.size,), meaning, subject)
-        index = field.copies * self.entry(nodes, i) + part.copy
+        return self.position_of_node(source, part, self.entry(nodes, i))
+
+    def position_of_node(self, source: Source, part: Part, node: Expression) -> Expression:
+        index = self.field(source, part).copies * node + part.copy
         if not part.field:
             return index
         stem = f"start_{source.kind[:3]}{source.position}_{part.field}"
         meaning = f"where field {part.field} of {source.kind} {source.position} starts"
         return index + self.declare(stem, Role.START, "int32", (), meaning, Subject(source, field=part.field))
 
-    def dof(self, source: Source, part: Part, i: Expression) -> Expression:
+    def sums(self) -> p.Variable:
+        """Return the global tensor that the kernel adds to."""
+        is_matrix = len(self.request.output_arguments) == 2
+        meaning = "the values of the CSR matrix" if is_matrix else "the vector that is added to"
+        return self.declare("output", Role.OUTPUT, self.builder.dtype, (None,), meaning)
+
+    def row_starts(self) -> p.Variable:
+        return self.declare("row_starts", Role.ROW_STARTS, "int32", (None,), "where each row of the matrix starts")
+
+    def vector(self, source: Source) -> p.Variable:
         meaning = _DOFS.get(source.kind, f"the dofs of coefficient {source.position}") + ", node by node"
         stem = stem_of(source, self._coefficients)
-        vector = self.declare(stem, Role(source.kind), self.builder.dtype, (None,), meaning, Subject(source))
-        value = p.Subscript(vector, (self.position(source, part, i),))
+        return self.declare(stem, Role(source.kind), self.builder.dtype, (None,), meaning, Subject(source))
+
+    def dof(self, source: Source, part: Part, i: Expression) -> Expression:
+        value = p.Subscript(self.vector(source), (self.position(source, part, i),))
         sign = self.sign(self.field(source, part).basis, part.side, i)
         return value if sign is None else p.Product((sign, value))
 

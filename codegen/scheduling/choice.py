@@ -65,10 +65,10 @@ def _unrolling_limit(analysis: Analysis, program: ir.Program) -> int:
     return _UNROLLED[wanted.mapping]
 
 
-def _with_and_without_modes(program: ir.Program, always: bool) -> list[ir.Program]:
+def _with_and_without_modes(program: ir.Program, always: bool, split: bool = False) -> list[ir.Program]:
     program = reference_tensors(program, always)
-    shorter = in_modes(program)
-    return [program] if shorter is None else [program, shorter]
+    shorter = [in_modes(program), in_modes(program, split=True) if split else None]
+    return [program, *filter(None, shorter)]
 
 
 def _staged(program: ir.Program, mapping: Mapping) -> ir.Program:
@@ -95,7 +95,7 @@ def _candidates(analysis: Analysis) -> Iterator[Candidate]:
         program = sum_factorisation.sum_factorise(built, analysis.points)
         yield _candidate(analysis, Body.SUM_FACTORISED, hoist(drop_identities(program)))
         return
-    for program in _with_and_without_modes(built, always=False):
+    for program in _with_and_without_modes(built, always=False, split=wanted.mapping == Mapping.LANES):
         yield _candidate(analysis, Body.STAGED, _staged(program, wanted.mapping))
 
 

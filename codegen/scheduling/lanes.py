@@ -20,6 +20,7 @@ from mcfc.codegen.scheduling import plain
 from mcfc.codegen.scheduling.addressing import Addressing, Position
 from mcfc.codegen.scheduling.arguments import Arguments
 from mcfc.codegen.scheduling.builder import Builder
+from mcfc.codegen.scheduling.prefetching import write_prefetches
 from mcfc.codegen.scheduling.register_tiles import ACCUMULATORS, Tiling, choose_tiling
 from mcfc.codegen.scheduling.scatter import ScatterWriter
 from mcfc.codegen.scheduling.storage import plan_storage, slots_of
@@ -188,6 +189,8 @@ def lanes_kernel(
     with builder.outer_loop("group", 2**31 - 1), builder.outer_loop("step", writer.steps.name):
         builder.start_nest("find the batch", -1)
         arguments.batch_in_mesh = builder.let("current", arguments.first + arguments.batch, "int64")
+        if request.device is not None:  # a kernel for export takes no hints
+            write_prefetches(arguments, program, strategy)
         with builder.outer_loop(LANE, lanes):
             for number, stage in enumerate(program.stages):
                 if not isinstance(stage, ir.Scatter):

@@ -97,9 +97,7 @@ class ScatterWriter:
                     self.builder.emit(p.Subscript(output, (arguments.batch, *rows, arguments.lane)), value)
 
     def _add_to_vector(self, strategy: Strategy) -> None:
-        output = self.arguments.declare(
-            "output", Role.OUTPUT, self.builder.dtype, (None,), "the vector that is added to"
-        )
+        output = self.arguments.sums()
         for (field,) in self._nests():
             parts = [part for part in field.parts if (part,) in self.entries]
             if not parts:
@@ -126,9 +124,8 @@ class ScatterWriter:
         builder = self.builder
         coupling = self.request.coupling
         assert coupling is not None
-        output = self.arguments.declare("output", Role.OUTPUT, builder.dtype, (None,), "the values of the CSR matrix")
-        meaning = "where each row of the matrix starts"
-        starts = self.arguments.declare("row_starts", Role.ROW_STARTS, "int32", (None,), meaning)
+        output = self.arguments.sums()
+        starts = self.arguments.row_starts()
         builder.start_nest("add to the matrix", self.number)
         with builder.loop("i", tests.nodes) as i:
             first = self._index("dof", self.arguments.position(tests.source, tests.parts[0], i))

@@ -29,6 +29,7 @@ class Role(Choice):
     CONSTANTS = "constants"
     NODES = "nodes"
     SIGNS = "signs"
+    UPCOMING = "upcoming"
     START = "start"
     PLACEMENT = "placement"
     QUANTITY = "quantity"

@@ -9,7 +9,9 @@ scattered
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
+from fractions import Fraction
 from typing import NamedTuple
 
 from mcfc.algorithms.traversal import fold, walk
@@ -23,10 +25,13 @@ from mcfc.codegen.terms.leaves import Interpolant, Stashed, Table
 from mcfc.expr.arithmetic import Division, Power, Product, quotient
 from mcfc.expr.core import Expr
 from mcfc.expr.form_arguments import given_name
-from mcfc.expr.literals import ONE, value_of
+from mcfc.expr.functions import sqrt
+from mcfc.expr.literals import ONE, number, value_of
 
 #: Powers up to this are products, which is faster than pow and as accurate.
 _LARGEST_EXPANDED_POWER = 64
+#: An exponent within rounding of a fraction with a denominator up to this is taken for that.
+_LARGEST_DENOMINATOR = 100
 #: The characters of a coefficient's name that go into identifiers.
 _NAME_LENGTH = 24
 
@@ -38,6 +43,21 @@ def _power(base: Expr, exponent: int) -> Expr:
         return base if exponent else ONE
     half = _power(base, exponent // 2)
     return Product(Product(half, half), base) if exponent % 2 else Product(half, half)
+
+
+def _real_power(base: Expr, exponent: float) -> Expr:
+    """Split off the exponent's whole part, so that a power and its derivatives share one call of pow, or a root.
+
+    Both parts have the exponent's sign, so their product is right at 0 and at infinity.
+    """
+    whole = math.trunc(exponent)
+    fraction = exponent - whole
+    simple = float(Fraction(fraction).limit_denominator(_LARGEST_DENOMINATOR))
+    if simple and abs(simple - fraction) <= math.ulp(exponent):  # as between the thirds of −2/3 and of −5/3
+        fraction = simple
+    if abs(fraction) == 0.5:
+        return Product(_power(base, whole), _power(sqrt(base), round(2 * fraction)))
+    return Product(_power(base, whole), Power(base, number(fraction)))
 
 
 def stem_of(source: Source, coefficients: Sequence[Expr]) -> str:
@@ -123,8 +143,8 @@ class _Builder:
         elif isinstance(node, Interpolant):  # one that is the same at all points
             dofs, copy = self.dofs[node.source, node.part]
             result = ir.weighted_sum(self.points.values(node.table)[0, 0], lambda k: Load(dofs, (copy, k)))
-        elif isinstance(node, Power) and _is_small_integer(value_of(operands[1])):
-            result = _power(operands[0], int(value_of(operands[1])))
+        elif isinstance(node, Power) and _is_small(value_of(operands[1])):
+            result = _real_power(operands[0], value_of(operands[1]))
         elif operands:
             result = quotient(*operands) if isinstance(node, Division) else node.reconstruct(*operands)
         if node in self.analysis.names:
@@ -223,8 +243,8 @@ class _Builder:
         self.stages.append(ir.Scatter(tuple(Entry((part,), own.result.whole()) for part, own in products.items())))
 
 
-def _is_small_integer(value: object) -> bool:
-    return value in range(-_LARGEST_EXPANDED_POWER, _LARGEST_EXPANDED_POWER + 1)
+def _is_small(value: float | None) -> bool:
+    return value is not None and abs(value) <= _LARGEST_EXPANDED_POWER
 
 
 def build(analysis: Analysis) -> Program:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from importlib import resources
 
 from mcfc.codegen.spec.dialects import C_TYPES, DIALECTS
 from mcfc.expr.core import CLASSES
 from mcfc.expr.functions import MathFunction
 
-FUNCTIONS = {"pow"} | {
+FUNCTIONS = {"pow", "mcfc_prefetch"} | {
     cls.c_name for cls in CLASSES.values() if issubclass(cls, MathFunction) and hasattr(cls, "c_name")
 }
 
@@ -24,6 +25,17 @@ _SMALL = {
     "mcfc_lower": "{f} int mcfc_lower(int a, int b) {{ return a < b ? a : b; }}",
     "mcfc_higher": "{f} int mcfc_higher(int a, int b) {{ return a > b ? a : b; }}",
 }
+#: The functions of which `elementary.c` has faster versions, for vectors of doubles.
+ELEMENTARY = ("exp", "tanh", "log", "pow", "sin", "cos")
+
+# It only takes its argument's address. Its value is 0, so that it can stand in an assignment.
+_PREFETCH = """\
+#if defined __x86_64__ || defined __aarch64__
+#define mcfc_prefetch(entry) (__builtin_prefetch((const char *)(unsigned long)&(entry)), 0)
+#else
+#define mcfc_prefetch(entry) 0
+#endif"""
+
 _OPENCL_ATOMIC = """\
 static inline void mcfc_atomic_add(volatile __global real *target, real value)
 {{
@@ -64,6 +76,16 @@ def _bessel(names: list[str], language: str, dtype: str, lanes: int) -> list[str
     return lines
 
 
+def _elementary(names: list[str], lanes: int) -> list[str]:
+    """Return the file's common part, and the sections that start with the names."""
+    text = resources.files(__package__).joinpath("elementary.c").read_text()
+    common, *sections = re.split(r"^/\* (\w+) \*/\n", text, flags=re.MULTILINE)
+    definitions = dict(zip(sections[::2], sections[1::2], strict=True))
+    in_all_lanes = " & ".join(f"m.s{k:x}" for k in range(lanes))
+    test = f"static inline int MCFC_ALL(mask m) {{ return ({in_all_lanes}) < 0; }}"
+    return [test, common, *(definitions[name] for name in names)]
+
+
 def preamble(language: str, dtype: str, lanes: int, called: set[str]) -> str:
     dialect = DIALECTS[language]
     lines = [dialect.types(dtype).rstrip()]
@@ -76,6 +98,10 @@ def preamble(language: str, dtype: str, lanes: int, called: set[str]) -> str:
     lines += [text.format(f=dialect.function, t=value) for name, text in _SMALL.items() if name in called]
     if "mcfc_atomic_add" in called:
         lines.append(_atomic(language, dtype))
+    if "mcfc_prefetch" in called:
+        lines.append(_PREFETCH)
+    if elementary := [name for name in ELEMENTARY if f"mcfc_{name}" in called]:
+        lines += _elementary(elementary, lanes)
     bessel = sorted(name for name in called if name.startswith("mcfc_bessel"))
     if bessel:
         lines += _bessel(bessel, language, dtype, lanes)

@@ -14,6 +14,7 @@ from loopy.symbolic import GroupHardwareAxisIndex, LocalHardwareAxisIndex, Resol
 from pymbolic.typing import Expression
 
 from mcfc.codegen.scheduling.tags import GROUP_INDEX, LANE, THREAD_INDICES
+from mcfc.codegen.targets.helpers import ELEMENTARY
 
 _NUMBERS = (int, float, np.number)
 
@@ -215,6 +216,8 @@ class Printer:
 
     def _call(self, expr: p.Call) -> Text:
         name = expr.function.function.name if isinstance(expr.function, ResolvedFunction) else expr.function.name
+        if name in ELEMENTARY and self.on_vectors and self.target.dtype == "float64":
+            name = f"mcfc_{name}"
         self.state.seen_functions.add(name)
         return Text(f"{name}({', '.join(map(self._widened, expr.parameters))})")
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mcfc.codegen.fem.basis import Basis
-from mcfc.codegen.fem.layout import needs_signs
+from mcfc.codegen.fem.layout import keeps_user_order, needs_signs
 from mcfc.runtime.memory import require_count
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.ordering import by_first_use
@@ -20,10 +20,9 @@ def _number(mesh: Mesh, basis: Basis) -> Numbering:
     dimensions = [d for d in range(tdim + 1) if basis.entity_dofs[d][0]]
     if basis.shared_by_all:
         return Numbering(np.zeros(shape, np.int32), None, 1, 1)
-    # Users expect values at vertices to be in the order of the points, and values in cells in that of the cells.
-    if dimensions == [0] and basis.size == mesh.cell.num_vertices():
+    if keeps_user_order(basis) and dimensions == [0]:
         return Numbering(mesh.topology.vertices, None, mesh.num_vertices, mesh.num_vertices)
-    if basis.size == 1 and dimensions == [tdim]:
+    if keeps_user_order(basis):
         return Numbering(mesh.order[:, None], None, mesh.num_cells, mesh.num_cells)
     nodes = np.empty(shape, np.int32)
     count = 0

@@ -76,6 +76,8 @@ class Site:
             return batches.entities.placements[batches.slots[:, 0], int(subject.side == "-")]
         assert subject.basis is not None
         numbering = numbering_of(self.mesh, subject.basis)
+        if given.role == Role.UPCOMING:
+            return batches.upcoming(numbering.nodes, subject.side)
         per_cell = numbering.nodes if given.role == Role.NODES else numbering.signs
         assert per_cell is not None
         return batches.interleaved(per_cell, subject.side)

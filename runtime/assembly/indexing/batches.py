@@ -9,9 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcfc.runtime.assembly.indexing.entities import Entities
+from mcfc.runtime.meshes.ordering import stable_order
 
 #: Batches below which a launch on a CPU is not worth spreading over its cores.
 _FEW = 16
+#: The entities after which a node's data may have left a core's cache, and those by which a prefetch comes early.
+_CACHED, _LEAD = 1000, 12
 
 
 class Launch(NamedTuple):
@@ -119,3 +122,17 @@ class Batches:
     def interleaved(self, per_cell: np.ndarray, side: str) -> np.ndarray:
         """Return rows of a (cells, n) array as (batches, n, width)."""
         return np.ascontiguousarray(per_cell.take(self.cells(side), axis=0).swapaxes(1, 2))
+
+    def upcoming(self, per_cell: np.ndarray, side: str) -> np.ndarray:
+        """Return (batches, width) nodes to prefetch: each as late as the slots allow before a use that would miss."""
+        uses = per_cell.take(self.cells(side).ravel(), axis=0).ravel()
+        order = stable_order(uses)
+        misses = np.ones(len(uses), bool)
+        misses[order[1:]] = (np.diff(uses[order]) != 0) | (np.diff(order) > _CACHED * per_cell.shape[1])
+        at = np.flatnonzero(misses)
+        count = np.arange(len(at))
+        wanted = at // per_cell.shape[1] - _LEAD
+        slots = count + np.minimum.accumulate((wanted - count)[::-1])[::-1]
+        # A free slot repeats the one after it.
+        following = np.searchsorted(slots, np.arange(self.slots.size)).clip(max=len(at) - 1)
+        return uses[at[following]].reshape(self.slots.shape)
