@@ -6,6 +6,8 @@ import argparse
 import json
 import os
 import statistics
+import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -13,7 +15,7 @@ from typing import Any
 
 import numpy as np
 from cases import CASES
-from harness import HERE, in_new_process, mesh_file, peak_memory, peer
+from harness import HERE, environment, in_new_process, mesh_file, peak_memory, peer
 from ours import form_of
 
 import mcfc
@@ -21,6 +23,7 @@ from mcfc import runtime
 from mcfc.runtime.backends.roofline import best_time
 
 POISSON, NEO_HOOKEAN = (next(case for case in CASES if case.name == name) for name in ("Poisson P2", "neo-Hookean P2"))
+_CACHES = ("XDG_CACHE_HOME", "MCFC_CACHE_DIR", "POCL_CACHE_DIR", "CUPY_CACHE_DIR", "CUDA_CACHE_PATH")
 CONFORMANCE = HERE.parent / "tests" / "conformance"
 
 
@@ -61,9 +64,9 @@ def first_conformance_result(key: str) -> float:
 def with_empty_caches(repeats: int, function: Any, *arguments: Any) -> list[Any]:
     """The first run finds no cache, be it ours, loopy's or the driver's."""
     with tempfile.TemporaryDirectory() as folder:
-        names = ("XDG_CACHE_HOME", "MCFC_CACHE_DIR", "POCL_CACHE_DIR", "CUPY_CACHE_DIR", "CUDA_CACHE_PATH")
         return [
-            in_new_process(function, *arguments, **{name: f"{folder}/{name}" for name in names}) for _ in range(repeats)
+            in_new_process(function, *arguments, **{name: f"{folder}/{name}" for name in _CACHES})
+            for _ in range(repeats)
         ]
 
 
@@ -103,6 +106,23 @@ def compilation() -> None:
     )
 
 
+def _seconds_of(python: Path | str, code: str, *arguments: str) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        variables = os.environ | {name: f"{folder}/{name}" for name in _CACHES}
+        start = time.perf_counter()
+        subprocess.run([python, HERE / code, *arguments], env=variables, check=True, capture_output=True)
+        return time.perf_counter() - start
+
+
+def cold_start() -> None:
+    """Time whole processes, from the interpreter's start to the first matrix."""
+    for name in ("Poisson P1", "Poisson P2", "interior penalty P2"):
+        sides = (sys.executable, "mcfc"), (environment("3.12") / "python", "dolfinx")
+        rounds = [[_seconds_of(python, "first_matrix.py", code, name) for python, code in sides] for _ in range(5)]
+        ours, theirs = np.min(rounds, axis=0)
+        print(f"{name}, a new process with empty caches: {ours:.2f} s, {ours / theirs:.2f}× DOLFINx's {theirs:.2f} s")
+
+
 def tiny_mesh() -> None:
     (form, w, _), mesh = form_of(NEO_HOOKEAN, "matrix"), runtime.unit_cube(1)
     assembler, values = runtime.Assembler(form, mesh), {w: runtime.Function(w.ufl_element(), mesh)}
@@ -136,7 +156,9 @@ def conformance() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (large_mesh, compilation, tiny_mesh, deep_expressions, conformance)}
+    parts = {
+        part.__name__: part for part in (large_mesh, cold_start, compilation, tiny_mesh, deep_expressions, conformance)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--device", default="")

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import os
+from html import escape
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
-from xml.sax.saxutils import escape
 
 import numpy as np
 
@@ -40,7 +40,7 @@ _COLLECTION = '<?xml version="1.0"?>\n<VTKFile type="Collection">\n  <Collection
 
 def _attribute(text: str) -> str:
     printable = "".join(c if c.isprintable() else " " for c in text)
-    return escape(printable, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
+    return escape(printable, quote=False).replace('"', "&quot;").encode("ascii", "xmlcharrefreplace").decode()
 
 
 def _parts(name: str, function: Function) -> dict[str, Function]:

@@ -60,6 +60,9 @@ class CompiledDevice(Device[Any]):
     def expect_new_source(self) -> None:
         """Get ready to build a kernel that is about to be generated."""
 
+    def finish_building(self, source: str, name: str, scalars: Sequence[np.dtype | None]) -> None:
+        """Start what is left of building a kernel of single threads, which does nothing if all its numbers are 0."""
+
     def _compile(self, source: str) -> Any:
         raise NotImplementedError
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
 import ctypes
 import dataclasses
@@ -26,8 +27,9 @@ from mcfc.errors import DeviceError
 from mcfc.runtime.backends import pocl
 from mcfc.runtime.backends.compiled import CompiledDevice, Launcher
 
-#: Shorter arrays are filled by the driver, which needs no kernel to be built.
-_SHORT = 2**17
+#: The driver fills arrays on one core, but needs no kernel. It gets those that are shorter than the first number, and
+#: longer ones until they add up to the second, which takes it about as long as building a kernel would.
+_SHORT, _FILLED_BY_DRIVER = 2**17, 2**24
 #: Bytes from which an array holds at least one whole huge page.
 _HUGE_ARRAY = 2**22
 
@@ -80,6 +82,7 @@ class OpenCLDevice(CompiledDevice):
         self._is_bundled = pocl.is_bundled(device.platform.version)
         #: Whether its arrays are plain memory of a Linux process.
         self._is_on_host = not self.is_gpu and hasattr(mmap, "MADV_HUGEPAGE")
+        self._filled = 0
         self._starting: threading.Thread | None = None
         release = re.search(r"PoCL( \d+\.\d+)", device.platform.version)
         self.description = (
@@ -183,7 +186,8 @@ class OpenCLDevice(CompiledDevice):
             return read_array(array, self.queue)
 
     def fill(self, y: Any, value: float) -> None:
-        if not 0 < y.size < _SHORT:
+        self._filled += y.size if y.size >= _SHORT else 0
+        if not y.size or (y.size >= _SHORT and self._filled > _FILLED_BY_DRIVER):
             super().fill(y, value)
             return
         with self._reporting("cannot fill an array"):
@@ -210,10 +214,23 @@ class OpenCLDevice(CompiledDevice):
         with self._reporting("cannot build a kernel"), warnings.catch_warnings(action="ignore"):
             return self._built(self.context, source)
 
-    def _launcher(self, program: Any, name: str, scalars: Sequence[np.dtype | None]) -> Launcher:
+    @functools.cached_property
+    def _building_queue(self) -> Any:
+        queue = self.cl.CommandQueue(self.context)
+        atexit.register(queue.finish)  # the driver must not be unloaded while it compiles
+        return queue
+
+    def finish_building(self, source: str, name: str, scalars: Sequence[np.dtype | None]) -> None:
+        """PoCL optimises a kernel at its first launch, on a thread of its own, so an empty launch starts that now."""
+        if self._is_bundled:
+            nothing = self.empty(1, np.int32)
+            launch = self._launcher(self._programs[source], name, scalars, self._building_queue)
+            launch(1, (1, 1), [dtype.type(0) if dtype else nothing for dtype in scalars])
+
+    def _launcher(self, program: Any, name: str, scalars: Sequence[np.dtype | None], queue: Any = None) -> Launcher:
         with self._reporting("cannot build a kernel"):
             kernel = self.cl.Kernel(program, name)
-        queue = self.queue
+        queue = queue or self.queue
         enqueue = self.cl.enqueue_nd_range_kernel
         setters = [kernel._set_arg_buf if dtype else kernel.set_arg for dtype in scalars]
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+import scipy
 
 from mcfc.errors import InputError
 from mcfc.expr.core import Expr
@@ -39,21 +39,21 @@ def _fixed(bcs: Sequence[Any], V: Any, size: int) -> _Fixed:
 class _Reordering:
     """Where both changes of basis are permutations, the device can put a matrix's entries in DOLFINx's order."""
 
-    def __init__(self, matrix: Matrix, left: csr_array, right: csr_array) -> None:
+    def __init__(self, matrix: Matrix, left: scipy.sparse.csr_array, right: scipy.sparse.csr_array) -> None:
         pattern = matrix.pattern
         positions = left.indices[pattern.rows()], right.indices[pattern.columns()]
         #: Their matrix, with the index of each entry in ours for its value.
-        self._places = csr_array((np.arange(pattern.size, dtype=np.int32), positions), pattern.shape)
+        self._places = scipy.sparse.csr_array((np.arange(pattern.size, dtype=np.int32), positions), pattern.shape)
         self._sources = matrix.device.share(self._places.data)
         self._data = matrix.device.empty(pattern.size, matrix.dtype)
 
-    def __call__(self, matrix: Matrix) -> csr_array:
+    def __call__(self, matrix: Matrix) -> scipy.sparse.csr_array:
         places = self._places
         matrix.device.move(self._data, None, matrix.data, self._sources)
-        return csr_array((to_host(self._data), places.indices.copy(), places.indptr.copy()), places.shape)
+        return scipy.sparse.csr_array((to_host(self._data), places.indices.copy(), places.indptr.copy()), places.shape)
 
 
-def _is_permutation(change: csr_array) -> bool:
+def _is_permutation(change: scipy.sparse.csr_array) -> bool:
     return change.nnz == change.shape[0] and bool((change.data == 1).all())
 
 
@@ -84,11 +84,11 @@ class Assembler:
         self.inner = assembler.Assembler(as_in_dolfinx(self._own, mesh), mesh, **self._options)
         self._spaces = [argument.ufl_function_space() for argument in self.form.arguments()]
         #: By the id of a dof map: the dof map, which keeps that id from being used again, and its change of basis.
-        self._changes: dict[int, tuple[object, csr_array]] = {}
+        self._changes: dict[int, tuple[object, scipy.sparse.csr_array]] = {}
         self._result: Any = None
         self._reordering: _Reordering | None = None
 
-    def _change(self, V: Any) -> csr_array:
+    def _change(self, V: Any) -> scipy.sparse.csr_array:
         if not hasattr(V, "dofmap"):
             raise InputError("every function and argument of the form must be in a DOLFINx function space")
         dof_map = V.dofmap._cpp_object
@@ -106,7 +106,7 @@ class Assembler:
                 values[as_terminal(function)] = self._change(function.function_space) @ function.x.array
         return values
 
-    def _their_matrix(self, matrix: Matrix) -> csr_array:
+    def _their_matrix(self, matrix: Matrix) -> scipy.sparse.csr_array:
         left, right = map(self._change, self._spaces)
         if not _is_permutation(left) or not _is_permutation(right):
             return (left.T @ matrix.to_host() @ right).tocsr().astype(matrix.dtype).sorted_indices()
@@ -120,12 +120,12 @@ class Assembler:
             raise InputError("no boundary condition is in a space of the form's arguments")
         return found
 
-    def _constrained_matrix(self, matrix: csr_array) -> csr_array:
+    def _constrained_matrix(self, matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
         rows, columns = self._fixed_in(matrix.shape)
         matrix.data[np.repeat(rows.mask, np.diff(matrix.indptr)) | columns.mask[matrix.indices]] = 0
         if self._spaces[0] != self._spaces[1]:
             return matrix
-        return matrix + diags_array(rows.mask.astype(matrix.dtype), format="csr")
+        return matrix + scipy.sparse.diags_array(rows.mask.astype(matrix.dtype), format="csr")
 
     def _constrained_vector(self, vector: np.ndarray) -> np.ndarray:
         (fixed,) = self._fixed_in(vector.shape)

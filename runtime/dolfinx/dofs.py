@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import basix
 import numpy as np
-import scipy.sparse
+import scipy
 
 from mcfc.codegen.fem.basis import Basis
 from mcfc.errors import UnsupportedError

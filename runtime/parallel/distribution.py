@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from mcfc.cells import Cell
 from mcfc.errors import InputError, MCFCError

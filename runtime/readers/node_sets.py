@@ -10,7 +10,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.ordering import number_rows

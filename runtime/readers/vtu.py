@@ -12,7 +12,7 @@ from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from mcfc.errors import FileError, MeshError
 from mcfc.runtime.readers import markup

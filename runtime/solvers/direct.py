@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from mcfc.runtime.arrays import to_host
 from mcfc.runtime.backends.device import Array

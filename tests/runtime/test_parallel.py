@@ -60,4 +60,8 @@ def test_ranks_of_a_machine_take_its_gpus_in_turn(monkeypatch):
 
 
 def test_nothing_else_needs_mpi():
-    run(sys.executable, "-c", "import sys, mcfc.runtime; assert not {'mpi4py', 'pymetis', 'ufl'} & set(sys.modules)")
+    run(
+        sys.executable,
+        "-c",
+        "import sys, mcfc.runtime; assert not {'mpi4py', 'pymetis', 'ufl', 'scipy.sparse'} & set(sys.modules)",
+    )

@@ -41,6 +41,8 @@ class KernelTerm:
         self._on_device: Array | None = None
         scalars = [None if given.shape else np.dtype(given.dtype) for given in inputs]
         self._launch = self.device.build(self.kernel.source, self.kernel.name, scalars)
+        if self.kernel.schedule.mapping == Mapping.LANES:
+            self.device.finish_building(self.kernel.source, self.kernel.name, scalars)
         self._arguments: list[Any] = [None if x.role in _PER_RUN + _PER_LAUNCH else site.argument(x) for x in inputs]
         self._per_run = [(n, given) for n, given in enumerate(inputs) if given.role in _PER_RUN]
         self._per_launch = [(n, given.role) for n, given in enumerate(inputs) if given.role in _PER_LAUNCH]

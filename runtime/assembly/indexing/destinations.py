@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, MutableMapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from mcfc.runtime.assembly.indexing.batches import Batches, Launch
 from mcfc.runtime.assembly.indexing.entities import Entities

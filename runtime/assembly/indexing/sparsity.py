@@ -8,7 +8,7 @@ from collections.abc import Hashable, Sequence, Set
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from mcfc.algorithms.traversal import fold
 from mcfc.codegen.fem.layout import layout_of
@@ -69,7 +69,16 @@ class _Groups(NamedTuple):
     def entries(self) -> int:
         return self.weight * sum(a.size * b.shape[1] for a, b in zip(self.rows, self.columns, strict=True))
 
+    def _sorted_pairs(self, shape: tuple[int, int]) -> Graph:
+        """For a small pattern, this takes less time than importing SciPy."""
+        pairs = [a[:, :, None] * np.int64(shape[1]) + b[:, None] for a, b in zip(self.rows, self.columns, strict=True)]
+        keys = np.sort(np.concatenate([part.ravel() for part in pairs]))
+        rows, columns = np.divmod(keys[np.diff(keys, prepend=-1) != 0], max(shape[1], 1))
+        return Graph(np.searchsorted(rows, np.arange(shape[0] + 1)), columns.astype(np.int32))
+
     def graph(self, shape: tuple[int, int], structures: Structures) -> Graph:
+        if self.entries <= _SMALL and isinstance(structures, OnHost):
+            return self._sorted_pairs(shape)
         left = _incidence(self.rows, shape[0]).T.tocsr()
         right = _incidence(self.columns, shape[1])
         if self.entries > _LARGE:

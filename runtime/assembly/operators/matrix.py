@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from mcfc.runtime.assembly.indexing.sparsity import Pattern
 from mcfc.runtime.assembly.operators.linear import LinearMap
@@ -47,18 +48,20 @@ class Matrix(LinearMap):
         self.device.move(result, self._diagonal[0], self.data, self._diagonal[1])
         return result
 
-    def _local(self, data: np.ndarray) -> scipy.sparse.csr_array:
+    def _on_host(self, fetch: Callable[[Any], np.ndarray]) -> scipy.sparse.csr_array:
+        make = scipy.sparse.csr_array  # this may import it, which is best done while the device is still at work
         # SciPy changes the structure in place, so it gets its own.
-        arrays = data, self.pattern.columns().copy(), self.pattern.row_starts.copy()
-        return scipy.sparse.csr_array(arrays, self.pattern.shape)
+        return make(
+            (fetch(self.data), self.pattern.columns().copy(), self.pattern.row_starts.copy()), self.pattern.shape
+        )
 
     def to_host(self) -> scipy.sparse.csr_array:
         """Return a copy as a SciPy CSR array."""
-        return self._local(self.device.to_host(self.data))
+        return self._on_host(self.device.to_host)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """Return a SciPy CSR array, which shares its values with a matrix on the NumPy device."""
-        return self._local(self.data) if self.device.kind == "numpy" else self.to_host()
+        return self._on_host(np.asarray) if self.device.kind == "numpy" else self.to_host()
 
     def toarray(self) -> np.ndarray:
         return self.to_host().toarray()
