@@ -89,7 +89,6 @@ CASES = [
     ),
 ]
 MU, LAMBDA, VISCOSITY, PENALTY = 1.0, 1.25, 0.01, 500.0
-SOLVER_TOLERANCE = 1e-8
 
 
 def kappa(x: Any) -> Any:
@@ -139,14 +138,3 @@ def weak_form(ufl: Any, case: Case, domain: Any, u: Any, v: Any, k: Any) -> Any:
     inside = PENALTY * jump(u) * jump(v) - dot(avg(grad(u)), jump(v, n)) - dot(jump(u, n), avg(grad(v)))
     outside = PENALTY * u * v - dot(grad(u), n) * v - u * dot(grad(v), n)
     return inner(grad(u), grad(v)) * dx + inside * ufl.dS(degree=4) + outside * ufl.ds(degree=4)
-
-
-def clamped(x: Any) -> Any:
-    """Pick the face on which the solves' solution is zero."""
-    return x[0] < 1e-12
-
-
-def loaded_form(ufl: Any, case: Case, domain: Any, u: Any, v: Any) -> Any:
-    """Return the residual of a solve, under a load in the whole volume."""
-    x = ufl.SpatialCoordinate(domain)
-    return weak_form(ufl, case, domain, u, v, None) - (0.2 * v[2] if case.nonlinear else v) * x[1] * ufl.dx(degree=3)

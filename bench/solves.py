@@ -1,80 +1,113 @@
-"""Whole solves, from a mesh to the solution, beside DOLFINx with PETSc."""
+"""Whole solves with default settings, from a mesh in memory to the solution, beside DOLFINx with PETSc."""
 
 from __future__ import annotations
 
 import argparse
+import math
 import time
 from typing import Any
 
-import numpy as np
-from cases import CASES, SOLVER_TOLERANCE, Case, clamped, loaded_form
-from harness import load_mesh, mesh_file, peer
+from harness import in_new_process, load_mesh, mesh_file, peak_memory, peer
 from ours import element_of
+from problems import PROBLEMS, TOLERANCE, Problem, clamped, conductivity, walls
 
 import mcfc
 from mcfc import runtime
 
-#: The case, and its cells.
-PROBLEMS = {"Poisson P2": 750_000, "neo-Hookean P2": 16_500}
-SHAPES = ("CSR", "matrix-free")
+#: A mesh on which a first solve fills the caches of kernels.
+_WARM_UP = 12_000
+#: Past so many dofs of a higher degree, Jacobi's method is far behind, and is not run.
+_LARGE = 500_000
 
 
-def ours(case: Case, path: str, **options: Any) -> dict[str, Any]:
-    mesh, element = load_mesh.__wrapped__(path), element_of(case)
-    start, w = time.perf_counter(), mcfc.Coefficient(element)
-    F = loaded_form(
-        mcfc, case, mesh.cell, w if case.nonlinear else mcfc.TrialFunction(element), mcfc.TestFunction(element)
-    )
-    solver = runtime.Solver(
-        F == 0 if case.nonlinear else mcfc.lhs(F) == mcfc.rhs(F),
-        mesh,
-        [runtime.DirichletBC(element, 0, where=clamped)],
-        unknown=w,
-        method="cg",
-        rtol=SOLVER_TOLERANCE,
-        linear_rtol=SOLVER_TOLERANCE,
-        **options,
-    )
-    solution = solver.solve()
+def ours(problem: Problem, path: str, **options: Any) -> dict[str, Any]:
+    mesh = load_mesh.__wrapped__(path)
+    start = time.perf_counter()
+    element = element_of(problem)
+    w = mcfc.Coefficient(element)
+    k = mcfc.Coefficient(mcfc.FiniteElement("DG", mesh.cell, 0))
+    u = mcfc.TrialFunction(element)
+    v = mcfc.TestFunction(element)
+    F = problem.form(mcfc, mesh.cell, w if problem.nonlinear else u, v, k)
+    bc = runtime.DirichletBC(element, 0, where=clamped)
+    if problem.is_saddle_point:
+        bc = runtime.DirichletBC(element, 0, where=walls, sub=0)
+        (velocity, p), (test, q) = map(mcfc.split, (u, v))
+        options["preconditioner"] = (mcfc.inner(mcfc.grad(velocity), mcfc.grad(test)) + p * q) * mcfc.dx
+    equation = F == 0 if problem.nonlinear else mcfc.lhs(F) == mcfc.rhs(F)
+    solver = runtime.Solver(equation, mesh, [bc], unknown=w, rtol=TOLERANCE, linear_rtol=TOLERANCE, **options)
+    solution = solver.solve({k: conductivity})
     solver.device.synchronize()
+    seconds = time.perf_counter() - start
+    memory = peak_memory()
     return {
-        "seconds": time.perf_counter() - start,
-        "matrix-free": bool(solver.matrix_free),
+        "seconds": seconds,
+        "memory": memory,
         "dofs": solution.space.size,
-        "steps": solver.iterations if case.nonlinear else 1,
         "iterations": solver.linear_iterations,
-        "norm": np.linalg.norm(solution.to_host()),
+        "report": solver.report(),
+        "norm": math.sqrt(runtime.assemble(mcfc.inner(w, w) * mcfc.dx, mesh, {w: solution})),
     }
+
+
+def _compare(problem: Problem, path: str, options: argparse.Namespace) -> str:
+    rounds = [ours(problem, path, device=options.device) for _ in range(options.rounds + 1)]
+    own = min(rounds, key=lambda row: row["seconds"])
+    if options.verbose:
+        print(own["report"], flush=True)
+    theirs = {}
+    for name in options.preconditioners:
+        if name == "jacobi" and (problem.is_saddle_point or problem.parts[0].degree > 1 and own["dofs"] > _LARGE):
+            continue
+        peer("dolfinx")("Solve", problem, mesh_file("unstructured", problem.cell, _WARM_UP), name)
+        rounds = [peer("dolfinx")("Solve", problem, path, name)[0] for _ in range(options.rounds)]
+        theirs[name] = min(rounds, key=lambda row: row["seconds"])
+        if not math.isclose(theirs[name]["norm"], own["norm"], rel_tol=1e-5):
+            raise SystemExit(f"{problem.name}: {name} gives the norm {theirs[name]['norm']}, but mcfc {own['norm']}")
+    rows = own, *map(theirs.get, options.preconditioners)
+    cells = [f"{row['seconds']:.2f} s, {row['iterations']}" if row else "" for row in rows]
+    lead = min((row["seconds"] for row in theirs.values()), default=math.nan) / own["seconds"]
+    return f"| {problem.name} | {own['dofs']:,} | {' | '.join(cells)} | {lead:.1f}× |"
+
+
+def _measured_alone(problem: Problem, path: str) -> dict[str, Any]:
+    ours(problem, mesh_file("unstructured", problem.cell, _WARM_UP), preconditioner="multigrid")
+    idle = peak_memory()
+    row = ours(problem, path)
+    return row | {"memory": row["memory"] - idle}
+
+
+def _growth(problem: Problem) -> str:
+    counts = 100 * problem.sizes[-1], 1000 * problem.sizes[-1]
+    paths = [mesh_file("unstructured", problem.cell, count) for count in (counts[0] * 3 // 2, counts[1] * 3 // 2)]
+    small, large = (
+        min((in_new_process(_measured_alone, problem, path) for _ in range(2)), key=lambda row: row["seconds"])
+        for path in paths
+    )
+    ratios = (f"{large[name] / small[name]:.2f}×" for name in ("dofs", "iterations", "seconds", "memory"))
+    return f"| {problem.name} | {large['dofs']:,} | {' | '.join(ratios)} |"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("patterns", nargs="*", help="run only the problems whose name holds one of these")
     parser.add_argument("--device")
-    parser.add_argument("--rounds", type=int, default=2, help="the first one also fills the caches of kernels")
+    parser.add_argument("--preconditioners", nargs="*", default=["gamg", "jacobi"], help="PETSc's; its wheel has no hypre")
+    parser.add_argument("--rounds", type=int, default=1)
+    parser.add_argument("--growth", action="store_true", help="compare each problem with one a tenth its size")
+    parser.add_argument("--verbose", action="store_true", help="print each solver's report")
     options = parser.parse_args()
-    print("| Problem | Solver | Steps | Iterations | Seconds | Over mcfc's default |\n" + "| --- " * 6 + "|")
-    for case in (case for case in CASES if case.name in PROBLEMS):
-        path, best = mesh_file("structured", case.cell, PROBLEMS[case.name]), dict[str, dict[str, Any]]()
-        for _ in range(options.rounds):
-            default = ours(case, path, device=options.device)
-            free = default["matrix-free"]
-            found = {
-                f"mcfc, Jacobi, {SHAPES[free]} (default)": default,
-                f"mcfc, Jacobi, {SHAPES[not free]}": ours(case, path, device=options.device, matrix_free=not free),
-                "PETSc, Jacobi": peer("dolfinx")("Solve", case, path, "jacobi")[0],
-                "PETSc, GAMG": peer("dolfinx")("Solve", case, path, "gamg")[0],
-            }
-            best = {name: min(row, best.get(name, row), key=lambda row: row["seconds"]) for name, row in found.items()}
-        first = next(iter(best.values()))
-        for name, row in best.items():
-            if not np.isclose(row["norm"], first["norm"], 1e-5, 0):
-                raise SystemExit(f"{case.name}: {name} gives the norm {row['norm']}, but mcfc {first['norm']}")
-            print(
-                f"| {case.name}, {first['dofs']:,} dofs | {name} | {row['steps']} | {row['iterations']} | "
-                f"{row['seconds']:.1f} | "
-                f"{row['seconds'] / first['seconds']:.2f}× |",
-                flush=True,
-            )
+    problems = [x for x in PROBLEMS if any(pattern in x.name for pattern in options.patterns or [""])]
+    if options.growth:
+        print("| Problem | Dofs | Growth of dofs | Iterations | Time | Memory |\n" + "| --- " * 6 + "|")
+        for problem in problems:
+            print(_growth(problem), flush=True)
+        return
+    titles = ["Problem", "Dofs", "mcfc", *options.preconditioners, "Lead"]
+    print(f"| {' | '.join(titles)} |\n" + "| --- " * len(titles) + "|")
+    for problem in problems:
+        for size in problem.sizes:
+            print(_compare(problem, mesh_file("unstructured", problem.cell, 1000 * size), options), flush=True)
 
 
 if __name__ == "__main__":

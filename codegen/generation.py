@@ -81,7 +81,7 @@ def _as_unit(kernel: lp.LoopKernel) -> lp.TranslationUnit:
 
 def generate(request: Request) -> Generated:
     best = choice.cheapest(request)
-    lowered, schedule, cells, block = _scheduled(request, best.program, choice.schedule_for(request, best.body))
+    lowered, schedule, cells, block = _scheduled(request, best.program, choice.schedule_for(request, best))
     kernel, inputs = with_tables_placed(lowered, request)
     flops = best.flops
     if schedule.strategy != Strategy.TWO_PASS:

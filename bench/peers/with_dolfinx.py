@@ -15,8 +15,9 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
-from cases import SOLVER_TOLERANCE, Case, Part, clamped, coefficient, field, loaded_form, weak_form
+from cases import Case, Part, coefficient, field, weak_form
 from dolfinx import fem, la
+from problems import TOLERANCE, Problem, clamped, conductivity, walls
 from timing import least_time
 
 COMM = MPI.COMM_WORLD
@@ -151,52 +152,116 @@ class Compilation:
                 self.value.append(slowest(time.perf_counter() - start))
 
 
-class Solve:
-    """Newton's method with PETSc's conjugate gradients. A linear problem takes one step, and no second residual."""
+def _configure(pc: Any, name: str, A: Any, V: Any) -> None:
+    """Multigrid gets the rigid body modes of a displacement in V."""
+    from petsc4py import PETSc
 
-    def __init__(self, case: Case, path: str, preconditioner: str) -> None:
+    pc.setType(name)
+    if name == "gamg" and V is not None and V.dofmap.bs == 3:
+        points = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
+        coordinates = PETSc.Vec().createWithArray(points.ravel(), bsize=3, comm=COMM)
+        A.setNearNullSpace(PETSc.NullSpace().createRigidBody(coordinates))
+
+
+def _zero_on(V: Any, where: Any) -> Any:
+    facets = dolfinx.mesh.locate_entities_boundary(V.mesh, 2, where)
+    return fem.dirichletbc(np.zeros(V.value_shape), fem.locate_dofs_topological(V, 2, facets), V)
+
+
+class Solve:
+    """From a mesh to the solution, with one of PETSc's preconditioners."""
+
+    def __init__(self, problem: Problem, path: str, preconditioner: str) -> None:
+        from petsc4py import PETSc
+
+        self.problem = problem
+        self.preconditioner = preconditioner
+        self.mesh = load.__wrapped__(path)
+        start = slowest(0.0) + time.perf_counter()
+        self.solver = PETSc.KSP().create(COMM)
+        self.solver.setTolerances(TOLERANCE, max_it=20000)
+        self.iterations = 0
+        parts = self._saddle_point() if problem.is_saddle_point else self._newton()
+        seconds = slowest(time.perf_counter() - start)
+        square = fem.assemble_scalar(fem.form(sum(ufl.inner(part, part) for part in parts) * ufl.dx))
+        self.value = {"seconds": seconds, "iterations": self.iterations, "norm": np.sqrt(COMM.allreduce(square))}
+        self.solver.destroy()
+
+    def _newton(self) -> list[Any]:
+        """With conjugate gradients. A linear problem takes one step, and no second residual."""
         from dolfinx.fem import petsc
         from petsc4py import PETSc
 
-        mesh = load.__wrapped__(path)
-        start = slowest(0.0) + time.perf_counter()
-        V = space_of(case, mesh)
-        u, step, facets = fem.Function(V), fem.Function(V), dolfinx.mesh.locate_entities_boundary(mesh, 2, clamped)
-        bc = fem.dirichletbc(np.zeros(V.value_shape), fem.locate_dofs_topological(V, 2, facets), V)
-        residual = loaded_form(ufl, case, mesh, u, ufl.TestFunction(V))
+        V = space_of(self.problem, self.mesh)
+        u, step, b = (fem.Function(V) for _ in range(3))
+        k = None
+        if self.problem.name.startswith("diffusion"):
+            k = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
+            k.interpolate(conductivity)
+        bc = _zero_on(V, clamped)
+        residual = self.problem.form(ufl, self.mesh, u, ufl.TestFunction(V), k)
         F, J = (fem.form(form, jit_options=JIT) for form in (residual, ufl.derivative(residual, u)))
-        A, b, solver = petsc.create_matrix(J), fem.Function(V).x, PETSc.KSP().create(COMM)
-        if case.nonlinear and preconditioner == "gamg":
-            points = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
-            A.setNearNullSpace(
-                PETSc.NullSpace().createRigidBody(PETSc.Vec().createWithArray(points.ravel(), bsize=3, comm=COMM))
-            )
-        solver.setType("cg")
-        solver.getPC().setType(preconditioner)
-        solver.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        solver.setTolerances(SOLVER_TOLERANCE, max_it=20000)
-        norms, iterations = list[float](), list[int]()
-        while case.nonlinear or not iterations:
-            b.array[:] = 0
-            fem.assemble_vector(b.array, F)
-            b.scatter_reverse(la.InsertMode.add)
-            bc.set(b.array)
-            norms.append(la.norm(b))
-            if not norms[-1] > SOLVER_TOLERANCE * norms[0]:
+        A = petsc.create_matrix(J)
+        A.setOption(PETSc.Mat.Option.SPD, True)
+        A.setOption(PETSc.Mat.Option.SPD_ETERNAL, True)
+        self.solver.setType("cg")
+        self.solver.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        _configure(self.solver.getPC(), self.preconditioner, A, V)
+        norms: list[float] = []
+        while self.problem.nonlinear or not norms:
+            b.x.array[:] = 0
+            fem.assemble_vector(b.x.array, F)
+            b.x.scatter_reverse(la.InsertMode.add)
+            bc.set(b.x.array)
+            norms.append(la.norm(b.x))
+            if not norms[-1] > TOLERANCE * norms[0]:
                 break
             A.zeroEntries()
             petsc.assemble_matrix(A, J, bcs=[bc])
             A.assemble()
-            solver.setOperators(A)
-            solver.solve(b.petsc_vec, step.x.petsc_vec)
-            iterations.append(solver.getIterationNumber())
+            self.solver.setOperators(A)
+            self.solver.solve(b.x.petsc_vec, step.x.petsc_vec)
+            self.iterations += self.solver.getIterationNumber()
             u.x.array[:] -= step.x.array
             u.x.scatter_forward()
-        self.value = {
-            "seconds": slowest(time.perf_counter() - start),
-            "steps": len(iterations),
-            "iterations": sum(iterations),
-            "norm": la.norm(u.x),
-        }
-        solver.destroy()
         A.destroy()
+        return [u]
+
+    def _saddle_point(self) -> list[Any]:
+        """MINRES on nested blocks, with multigrid for the velocity and Jacobi on the pressure's mass matrix."""
+        from dolfinx.fem import petsc
+        from petsc4py import PETSc
+
+        spaces = [fem.functionspace(self.mesh, element_of(part)) for part in self.problem.parts]
+        mixed = ufl.MixedFunctionSpace(*spaces)
+        trials, tests = ufl.TrialFunctions(mixed), ufl.TestFunctions(mixed)
+        a, L = ufl.system(self.problem.form(ufl, self.mesh, trials, tests, None))
+        bc = _zero_on(spaces[0], walls)
+        A = petsc.assemble_matrix(fem.form(ufl.extract_blocks(a), jit_options=JIT), bcs=[bc], kind="nest")
+        A.assemble()
+        mass = petsc.assemble_matrix(fem.form(trials[1] * tests[1] * ufl.dx, jit_options=JIT))
+        mass.assemble()
+        viscous = A.getNestSubMatrix(0, 0)
+        viscous.setOption(PETSc.Mat.Option.SPD, True)
+        P = PETSc.Mat().createNest([[viscous, None], [None, mass]], comm=COMM)
+        loads, parts = ([fem.Function(V) for V in spaces] for _ in range(2))
+        fem.assemble_vector(loads[0].x.array, fem.form(ufl.extract_blocks(L)[0], jit_options=JIT))
+        loads[0].x.scatter_reverse(la.InsertMode.add)
+        bc.set(loads[0].x.array)
+        self.solver.setOperators(A, P)
+        self.solver.setType("minres")
+        pc = self.solver.getPC()
+        pc.setType("fieldsplit")
+        pc.setFieldSplitType(PETSc.PC.CompositeType.ADDITIVE)
+        pc.setFieldSplitIS(*zip("up", P.getNestISs()[0], strict=True))
+        for_velocity, for_pressure = pc.getFieldSplitSubKSP()
+        for_velocity.setType("preonly")
+        for_pressure.setType("preonly")
+        _configure(for_velocity.getPC(), self.preconditioner, viscous, None)
+        for_pressure.getPC().setType("jacobi")
+        b, x = (PETSc.Vec().createNest([f.x.petsc_vec for f in own], comm=COMM) for own in (loads, parts))
+        self.solver.solve(b, x)
+        self.iterations = self.solver.getIterationNumber()
+        for part in parts:
+            part.x.scatter_forward()
+        return parts

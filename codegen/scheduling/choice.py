@@ -28,6 +28,7 @@ _SPILLING_FLOPS, _SPILLING_COST = 1000, 1.7
 #: The threads in a block, where each has a cell; and the cells in a plain batch, which fill a warp.
 _BLOCK, _PLAIN_BATCH = 128, 32
 _WIDEST_VECTOR = 16
+_AVX512_BYTES = 64
 
 
 class Candidate(NamedTuple):
@@ -119,13 +120,28 @@ def _strategy(request: Request) -> Strategy:
     return Strategy.PATCHES
 
 
-def schedule_for(request: Request, body: Body) -> Schedule:
+def _lanes(request: Request, best: Candidate) -> int:
+    """Where a table's entry serves only one sum, a core with short vectors spends more time on loading it than on the
+    product. Two registers of cells halve that. AVX-512 takes the entry straight from memory, and needs no such help.
+    """
+    lanes = request.processor.vector_bytes // request.itemsize
+    products = [stage for stage in best.program.stages if isinstance(stage, ir.Contract) and not stage.by_lines]
+    dofs = [stage.targets[0][1].tensor for stage in best.program.stages if isinstance(stage, ir.Gather)]
+    is_scalar = all(x.axes[0].size == 1 for stage in products for x in ir.tensors_of(ir.reads(stage)) if x in dofs)
+    is_staged_vector = best.body == Body.STAGED and len(request.output_arguments) == 1
+    if is_staged_vector and is_scalar and request.processor.vector_bytes < _AVX512_BYTES:
+        lanes *= 2
+    return min(_WIDEST_VECTOR, lanes)
+
+
+def schedule_for(request: Request, best: Candidate) -> Schedule:
     """Make all choices but the width of a team, which `occupancy` makes."""
+    body = best.body
     mapping = request.schedule.mapping
     if mapping == Mapping.TEAMS and body == Body.UNROLLED:
         mapping = Mapping.THREADS
     widths = {
-        Mapping.LANES: min(_WIDEST_VECTOR, request.processor.vector_bytes // request.itemsize),
+        Mapping.LANES: _lanes(request, best),
         Mapping.THREADS: _BLOCK,
         Mapping.PLAIN: _PLAIN_BATCH,
         Mapping.TEAMS: 0,

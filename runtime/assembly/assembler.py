@@ -14,6 +14,7 @@ from mcfc.codegen.compiler import as_dtype, request_key
 from mcfc.codegen.kernel import Kernel
 from mcfc.codegen.spec.request import Job
 from mcfc.codegen.spec.schedules import Schedule, as_schedule
+from mcfc.elements.classes import FiniteElementBase
 from mcfc.errors import FormError, InputError, UnsupportedError
 from mcfc.forms.preprocessing import IntegralData, preprocess
 from mcfc.operators.foreign import as_form
@@ -73,23 +74,40 @@ class Assembler:
         self.mesh = require_mesh(mesh, self.form.cell())
         self.dtype = as_dtype(dtype)
         self.device = get_device(device, mesh.partition, self.dtype)
-        integrals = preprocess(self.form, mesh.ufl_domain())
+        #: The form's integrals, checked and lowered.
+        self.integrals = preprocess(self.form, mesh.ufl_domain())
         #: The space of each argument, the test function's first.
         self.spaces = tuple(space_of(mesh, argument.ufl_element()) for argument in self.form.arguments())
         if mesh.comm is not None and any(f.basis.shared_by_all for space in self.spaces for f in space.layout.fields):
             raise UnsupportedError("arguments in Real elements are not supported on a distributed mesh")
         if [bool(tune), schedule is not None, bool(kernels)].count(True) > 1:
             raise InputError("give only one of schedule, tune and kernels")
+        self._start(bcs, schedule, tune, kernels)
+        self._lifting = None if lifting is None else self._lifting_by(lifting)
+
+    def _start(self, bcs: Any, schedule: Schedule | str | None, tune: bool | str, kernels: Sequence[Kernel]) -> None:
+        integrals = self.integrals
         if len(kernels) == len(integrals):
             integrals = tuple(map(_as_in_kernel, integrals, kernels))
-        self._setup = Setup(integrals, self.spaces, mesh, self.device, self.dtype, as_written=bool(kernels))
+        self._setup = Setup(integrals, self.spaces, self.mesh, self.device, self.dtype, as_written=bool(kernels))
         self._constraints = constraints_on(bcs, self.spaces, self.device, self.dtype)
-        self._lifting = None if lifting is None else self._lifting_by(lifting)
         self._schedule = self._setup.default_schedule if schedule is None else as_schedule(schedule)
         self._tune = tune
         self._kernels = self._checked(list(kernels)) if kernels else []
         self._task: Task | None = None
         self._plans: dict[Storage, Plan] = {}
+
+    def with_integrals(self, integrals: Sequence[IntegralData], element: FiniteElementBase) -> Assembler:
+        """Return an assembler like this one, without conditions, for integrals whose arguments are in an element."""
+        other = object.__new__(Assembler)
+        other.mesh = self.mesh
+        other.dtype = self.dtype
+        other.device = self.device
+        other.integrals = tuple(integrals)
+        other.spaces = (space_of(self.mesh, element),) * len(self.spaces)
+        other._lifting = None
+        other._start((), self._schedule, False, ())
+        return other
 
     def _lifting_by(self, form: Any) -> Lifting:
         other = Assembler(form, self.mesh, device=self.device, dtype=self.dtype)

@@ -34,7 +34,11 @@ _FEW = 256
 #: Built programs that are kept.
 _PROGRAMS = 200
 #: The files of each program of operations. A program is built only once one of its operations is needed.
-LIBRARIES = {"vectors": ("vectors.c", "reductions.c", "krylov.c", "sparse.c"), "patterns": ("patterns.c",)}
+LIBRARIES = {
+    "vectors": ("vectors.c", "reductions.c", "krylov.c", "sparse.c"),
+    "patterns": ("patterns.c",),
+    "multigrid": ("multigrid.c",),
+}
 
 
 class CompiledDevice(Device[Any]):

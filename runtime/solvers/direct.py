@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 from mcfc.runtime.arrays import to_host
+from mcfc.runtime.assembly.operators.linear import LinearMap
 from mcfc.runtime.backends.device import Array
 from mcfc.runtime.parallel import messages
 from mcfc.runtime.solvers.system import System
@@ -116,7 +117,7 @@ class _Part(NamedTuple):
 class Direct:
     """The inverse on the free dofs. A distributed matrix is gathered on rank 0."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, matrix: LinearMap) -> None:
         self.device = system.device
         self.comm = system.space.mesh.comm
         space = system.space
@@ -128,7 +129,7 @@ class Direct:
         field_sizes = system.sum(np.multiply(space.counts, copies))
         order = np.argsort(-np.repeat(field_sizes, copies), kind="stable")
 
-        own = _Part(to_host(system.matrix), system.constraints.free(), components)
+        own = _Part(to_host(matrix), system.constraints.free(), components)
         parts = messages.gather(self.comm, own)
         singular = False
         if parts:

@@ -1,4 +1,4 @@
-"""Conjugate gradients and GMRES. Vectors and scalars stay on the device, and only what tells the progress comes back.
+"""Conjugate gradients, MINRES and GMRES. Vectors stay on the device, and so do the scalars of the first and the last.
 
 Each method solves A e = r from e = 0, overwrites r, and yields after each iteration by how much the weighted norm
 ‖w r‖ has fallen. It returns when that is down to `reduction`, or when it needs a new start from the true residual.
@@ -89,6 +89,60 @@ class _Rotation(NamedTuple):
         upper = self.cos * vector[n] + self.sin * vector[n + 1]
         vector[n + 1] = self.cos * vector[n + 1] - self.sin * vector[n]
         vector[n] = upper
+
+
+def minres(system: System, e: Array, r: Array, weights: Array, reduction: float) -> Iterator[float]:
+    """For a symmetric matrix and a positive preconditioner M. Lanczos's vectors are v, and z = M v, with v·z = 1.
+
+    It minimises r·M r. The residual itself follows from a recurrence, so that its weighted norm can be judged.
+    """
+    device = system.device
+    v, old_v, z, next_z, direction, old_direction = (system.vector(n) for n in range(6))
+    for vector in (e, old_v, direction, old_direction):
+        device.fill(vector, 0)
+    # As in CG, the energy is made about 1 at the start.
+    device.root(z, system.scaling)
+    unit = system.norm(r, z)
+    device.combine(r, 1 / unit, r, 0)
+    start = system.norm(r, weights)
+
+    def normalise(vector: Array, image: Array) -> float:
+        square = system.dot(vector, system.precondition(vector, image))
+        if not square >= 0:
+            raise Breakdown("the preconditioner is not positive")
+        for own in (vector, image) if square else ():
+            device.combine(own, 1 / math.sqrt(square), own, 0)
+        return math.sqrt(square)
+
+    first = left = normalise(system.copy(v, r), z)
+    beside = 0.0
+    older = old = _Rotation(1, 0)
+    while abs(left) > system.precision.eps * first:
+        product = system.apply(z, system.vector("q"))
+        diagonal = system.dot(z, product)
+        device.combine(old_v, 1, product, -beside)
+        device.combine(old_v, -diagonal, v, 1)
+        v, old_v = old_v, v
+        column = np.array([0, beside, diagonal, normalise(v, next_z)])
+        beside = column[3]
+        older.apply(column, 0)
+        old.apply(column, 1)
+        pivot = math.hypot(column[2], beside)
+        if not pivot > 10 * system.precision.eps * abs(column).max():
+            break  # the vectors hold all that they can
+        older, old = old, _Rotation(column[2] / pivot, beside / pivot)
+        device.combine(old_direction, 1 / pivot, z, -column[0] / pivot)
+        device.combine(old_direction, -column[1] / pivot, direction, 1)
+        direction, old_direction = old_direction, direction
+        z, next_z = next_z, z
+        device.combine(e, old.cos * left, direction, 1)
+        left *= -old.sin
+        device.combine(r, old.cos * left, v, old.sin**2)
+        reached = system.norm(r, weights) / start
+        yield reached
+        if reached <= reduction:
+            break
+    device.combine(e, unit, e, 0)
 
 
 class _Arnoldi:

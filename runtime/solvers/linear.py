@@ -3,44 +3,61 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from enum import StrEnum
 from typing import TypeVar
 
 import numpy as np
 
 from mcfc.errors import ConvergenceError, InputError, warn
+from mcfc.runtime.assembly.assembler import Assembler
 from mcfc.runtime.assembly.conditions.constraints import Constraints
+from mcfc.runtime.assembly.execution.values import Values
 from mcfc.runtime.assembly.operators.linear import LinearMap
+from mcfc.runtime.assembly.operators.matrix import Matrix
 from mcfc.runtime.backends.device import Array
 from mcfc.runtime.progress import Progress, log
 from mcfc.runtime.solvers import krylov
-from mcfc.runtime.solvers.amg import Multigrid
+from mcfc.runtime.solvers.amg import HostMultigrid
 from mcfc.runtime.solvers.direct import SHIFT, Direct
+from mcfc.runtime.solvers.multigrid.blocks import Blocks
+from mcfc.runtime.solvers.null_space import NullSpace
 from mcfc.runtime.solvers.refinement import OutOfIterations, Refinement, TooSensitive
 from mcfc.runtime.solvers.scales import Scales, excess_contrast
 from mcfc.runtime.solvers.stopping import Stop
-from mcfc.runtime.solvers.system import Breakdown, System
+from mcfc.runtime.solvers.system import Breakdown, NotFinite, System
+from mcfc.runtime.solvers.timings import Timings
 
 
 class Method(StrEnum):
     AUTO = "auto"
     CG = "cg"
+    MINRES = "minres"
     GMRES = "gmres"
     DIRECT = "direct"
 
 
 class Preconditioning(StrEnum):
+    AUTO = "auto"
+    MULTIGRID = "multigrid"
     JACOBI = "jacobi"
     AMG = "amg"
     NONE = "none"
 
 
-_ROUNDS = {Method.CG: krylov.cg, Method.GMRES: krylov.gmres, Method.DIRECT: krylov.factors}
+_ROUNDS = {
+    Method.CG: krylov.cg,
+    Method.MINRES: krylov.minres,
+    Method.GMRES: krylov.gmres,
+    Method.DIRECT: krylov.factors,
+}
 #: Dofs up to which LU factors fit in a few gigabytes, by the dimension of the cells.
 _DIRECT_DOFS = {1: 10**7, 2: 2 * 10**6, 3: 2 * 10**5}
 #: After so many iterations of GMRES, LU factors are the quicker way where they fit.
 _GMRES_PATIENCE = 1000
 _MOST_ITERATIONS = 20_000
+#: After so many iterations, which cost what some thousands of Jacobi's do, multigrid has stalled.
+_MULTIGRID_PATIENCE = 500
 
 _Choice = TypeVar("_Choice", bound=StrEnum)
 
@@ -52,28 +69,67 @@ def _choice(kind: type[_Choice], name: str, value: object) -> _Choice:
 
 
 class LinearSolver:
+    """`form` assembles the matrices. `preconditioner` is a name, or the assembler of another form."""
+
     def __init__(
-        self, constraints: Constraints, dtype: str, method: str, preconditioner: str, matrix_free: bool
+        self,
+        form: Assembler,
+        constraints: Constraints,
+        method: str,
+        preconditioner: str | Assembler,
+        matrix_free: bool,
+        null_vectors: Sequence[Array] | None = None,
     ) -> None:
         self.asked = _choice(Method, "method", method)
         self.method = self.asked
-        self.preconditioning = _choice(Preconditioning, "preconditioner", preconditioner)
+        self._form = form
+        self.system = System(constraints, form.dtype)
+        if isinstance(preconditioner, Assembler):
+            self.preconditioning = Preconditioning.MULTIGRID
+            self.blocks = Blocks(self.system, preconditioner, is_own=False)
+        else:
+            self.preconditioning = _choice(Preconditioning, "preconditioner", preconditioner)
+            self.blocks = Blocks(self.system, form, is_own=True)
         needs_entries = self.asked == Method.DIRECT or self.preconditioning == Preconditioning.AMG
         if matrix_free and needs_entries:
-            raise InputError("the direct solver and multigrid need a matrix, and cannot be matrix-free")
-        self.system = System(constraints, dtype)
+            raise InputError("the direct solver and 'amg' need a matrix, and cannot be matrix-free")
         self.scales = Scales(self.system, "linear")
+        self.null_space = NullSpace(self.system, null_vectors)
+        self.timings = Timings(form.device)
         fits = self.system.size <= _DIRECT_DOFS[constraints.space.mesh.cell.tdim]
         self._can_factorise = self.asked == Method.AUTO and not matrix_free and fits
         self.may_need_entries = needs_entries or self._can_factorise
         self.history: list[float] = []
+        self._values: Values = None
         self._is_prepared = False
         self._is_singular = False
         self._lacks_diagonal = False
 
-    def set_matrix(self, matrix: LinearMap) -> None:
-        """Take a new matrix. What is dear to derive from it waits for the next solve."""
+    @property
+    def expects_multigrid(self) -> bool:
+        if self.method == Method.DIRECT:
+            return False
+        if self.preconditioning == Preconditioning.AUTO:
+            return self.blocks.may_pay
+        return self.preconditioning == Preconditioning.MULTIGRID
+
+    @property
+    def _has_multigrid(self) -> bool:
+        return self.system.preconditioner is self.blocks
+
+    @property
+    def preconditioner(self) -> str:
+        """The name of the one in use."""
+        if self.method == Method.DIRECT:
+            return Preconditioning.NONE
+        if self._has_multigrid:
+            return Preconditioning.MULTIGRID
+        return Preconditioning.JACOBI if self.preconditioning == Preconditioning.AUTO else self.preconditioning
+
+    def set_matrix(self, matrix: LinearMap, values: Values) -> None:
+        """Take a new matrix, and the values that it was made with. What is dear to derive waits for the next solve."""
         self._is_prepared = False
+        self._values = values
         self.scales.forget_matrix()
         self.system.set_matrix(matrix)
 
@@ -100,27 +156,49 @@ class LinearSolver:
         # The counts are sums in the working precision.
         free = (system.size - fixed) * (1 - 10 * system.precision.eps)
         self._lacks_diagonal = positive + negative < free
+        has_one_sign = max(positive, negative) >= free
         if self.asked == Method.AUTO and self.method != Method.DIRECT:
-            self.method = self._method_for(has_one_sign=max(positive, negative) >= free)
+            self.method = self._method_for(has_one_sign)
         self._is_singular = False
+        system.preconditioner = None
         if self.method == Method.DIRECT:
             self._factorise()
         elif self.preconditioning == Preconditioning.AMG:
-            system.preconditioner = Multigrid(system, self.method == Method.CG)
+            system.preconditioner = HostMultigrid(system, self.method == Method.CG)
+        elif self.preconditioning == Preconditioning.MULTIGRID or (has_one_sign and self._multigrid_pays()):
+            system.preconditioner = self.blocks
+            self.blocks.update(self._values, positive=self.method == Method.MINRES)
+        if self._uses_null_space:
+            self.null_space.update()
         if self.preconditioning == Preconditioning.NONE:
             # Any constant gives the same iterates. This one keeps their sums in range.
             system.device.fill(system.scaling, 1 / (system.largest(system.diagonal) or 1))
         else:
             system.copy(system.scaling, system.inverse_diagonal)
+        if self.method == Method.MINRES:
+            system.device.keep_larger(system.scaling, 0, system.scaling)
         self._is_prepared = True
+
+    def _multigrid_pays(self) -> bool:
+        if self.preconditioning != Preconditioning.AUTO or not self.blocks.pays():
+            return False
+        return self.method == Method.CG or (self.asked != Method.AUTO and self._is_symmetric())
+
+    @property
+    def _uses_null_space(self) -> bool:
+        """Jacobi's method and LU factors do without, and look for it only to explain a failure."""
+        return self._has_multigrid or self.null_space.given is not None
 
     def _method_for(self, has_one_sign: bool) -> Method:
         if has_one_sign:
             return Method.CG if self._is_symmetric() else Method.GMRES
+        if self.preconditioning == Preconditioning.MULTIGRID:
+            return Method.MINRES if self._is_symmetric() else Method.GMRES
         return Method.DIRECT if self._can_factorise else Method.GMRES
 
     def _factorise(self) -> None:
-        direct = Direct(self.system)
+        matrix = self.system.matrix
+        direct = Direct(self.system, matrix if isinstance(matrix, Matrix) else self._form.assemble(self._values))
         self.system.preconditioner = direct
         self.method = Method.DIRECT
         self._is_singular = direct.singular
@@ -142,11 +220,14 @@ class LinearSolver:
         most = min(10 * system.size + 100, _MOST_ITERATIONS)
         if self.method == Method.GMRES and self._can_factorise:
             most = _GMRES_PATIENCE
+        most = stop.max_iterations or most
+        if self._has_multigrid and self.preconditioning == Preconditioning.AUTO:
+            most = min(most, _MULTIGRID_PATIENCE)
         damping = max(1, SHIFT / system.precision.eps) if self._is_singular else 1
         refinement = Refinement(self.scales, _ROUNDS[self.method], b, load, stop, damping)
         self.history = refinement.history
         with Progress(self.method) as progress:
-            refinement.run(x, stop.max_iterations or most, progress)
+            refinement.run(x, most, progress)
 
     def _failure(self, reason: Breakdown) -> ConvergenceError:
         message = f"{self.method} did not reach the tolerance: {reason}"
@@ -161,6 +242,12 @@ class LinearSolver:
         return ConvergenceError(message, self.history)
 
     def _try_another_method(self, reason: Breakdown, stop: Stop) -> bool:
+        if self._has_multigrid and self.preconditioning == Preconditioning.AUTO:
+            if not isinstance(reason, TooSensitive):
+                warn(f"multigrid has failed, as {reason}; going on without it, as preconditioner='jacobi' would")
+            self.preconditioning = Preconditioning.JACOBI
+            self._is_prepared = False
+            return True
         if self.asked != Method.AUTO or stop.max_iterations is not None or isinstance(reason, TooSensitive):
             return False
         if self.method == Method.DIRECT or (self.method == Method.GMRES and not self._can_factorise):
@@ -172,12 +259,40 @@ class LinearSolver:
             self.method = Method.GMRES
         return True
 
-    def solve(self, b: Array, x: Array, stop: Stop) -> None:
-        """Change the free dofs of x, which are the initial guess, until A x = b there."""
+    def _check_load(self, load: Array, x: Array, stop: Stop, terms: Array | None) -> None:
+        if self.null_space.vectors and self.system.norm(load) > stop.atol:
+            if terms is None:
+                self.scales.forget_solution()
+                self.scales.update(x, load)
+            tolerance = max(stop.rtol or 0, self.system.precision.fallback_rtol)
+            self.null_space.check(load, tolerance, self.scales.terms if terms is None else terms)
+
+    def _solve_once(self, b: Array, x: Array, load: Array, stop: Stop, terms: Array | None) -> None:
+        system = self.system
+        if not self._is_prepared:
+            with self.timings.of("set-up"):
+                self._prepare()
+        is_singular = self._uses_null_space and self.null_space.vectors
+        with self.timings.of("iterations"):
+            if is_singular:
+                self._check_load(load, x, stop, terms)
+                b = system.copy(system.vector("balanced"), b)
+                self.null_space.balance(load, b)
+            self._attempt(b, x, load, stop)
+            if is_singular:
+                change = system.copy(system.vector("correction"), x)
+                system.device.combine(change, -1, system.vector("start"), 1)
+                self.null_space.settle(change, x)
+        if self._has_multigrid:
+            self.blocks.observe(len(self.history))
+
+    def solve(self, b: Array, x: Array, stop: Stop, terms: Array | None = None) -> None:
+        """Change the free dofs of x, which are the initial guess, until A x = b there.
+
+        If b is itself a residual, `terms` has the sizes of what was added up in its rows.
+        """
         system = self.system
         self.history = []
-        if not self._is_prepared:
-            self._prepare()
         start = system.vector("start")
         system.device.fill(start, 0)
         system.constraints.copy(start, x)
@@ -191,12 +306,15 @@ class LinearSolver:
         system.copy(start, x)
         while True:
             try:
-                self._attempt(b, x, load, stop)
+                self._solve_once(b, x, load, stop, terms)
                 break
             except Breakdown as reason:
+                system.copy(x, start)
                 if not self._try_another_method(reason, stop):
+                    if not isinstance(reason, TooSensitive | NotFinite) and stop.max_iterations is None:
+                        self.null_space.update()
+                        self._check_load(load, x, stop, terms)
                     raise self._failure(reason) from None
-            system.copy(x, start)
         log.info("%s: residual %.3g after %d iterations", self.method, self.history[-1], len(self.history) - 1)
-        if self._is_singular:
+        if self._is_singular and self.null_space.given is None:
             warn("the matrix is singular, so this solution is one of many; is a condition or a mean value missing?")

@@ -8,7 +8,6 @@ from collections.abc import Callable
 import numpy as np
 
 from mcfc.errors import ConvergenceError
-from mcfc.runtime.assembly.operators.linear import LinearMap
 from mcfc.runtime.backends.device import Array
 from mcfc.runtime.progress import Progress, log
 from mcfc.runtime.solvers.linear import LinearSolver
@@ -64,7 +63,10 @@ class _Watchdog:
 
 
 class Newton:
-    """`residual` and `jacobian` assemble at w; the former into its argument. `fixed` has the boundary values."""
+    """At w, `residual` assembles into its argument, and `linearise` gives the linear solver the Jacobian.
+
+    `fixed` has the boundary values.
+    """
 
     def __init__(
         self,
@@ -72,7 +74,7 @@ class Newton:
         w: Array,
         fixed: Array,
         residual: Callable[[Array], Array],
-        jacobian: Callable[[], LinearMap],
+        linearise: Callable[[], None],
         stop: Stop,
         linear_stop: Stop,
     ) -> None:
@@ -82,7 +84,7 @@ class Newton:
         self.w = w
         self.fixed = fixed
         self.residual = residual
-        self.jacobian = jacobian
+        self.give_jacobian = linearise
         self.stop = stop
         self.linear_stop = linear_stop
         self.rtol = self.precision.newton_rtol if stop.rtol is None else stop.rtol
@@ -117,7 +119,7 @@ class Newton:
         system = self.system
         is_first = len(self.history) == 1
         try:
-            self.linear.set_matrix(self.jacobian())
+            self.give_jacobian()
             load = system.residual(self.F, self.step, system.vector("load"))
             self.scales.forget_matrix()
             self.scales.update(self.w, load)
@@ -162,7 +164,7 @@ class Newton:
     def _solve_for_step(self, load: Array) -> None:
         """Solve J step = F, with the boundary values entering through J."""
         self.system.copy(self.last_load, load)
-        self.linear.solve(self.F, self.step, self.linear_stop)
+        self.linear.solve(self.F, self.step, self.linear_stop, self.scales.terms)
         self.linear_iterations += max(len(self.linear.history) - 1, 0)
         # Rows without a diagonal entry are judged by their residual, which the step reduces faster than linearly.
         peak = self.system.largest(self.last_load, self.scales.weights)

@@ -176,6 +176,7 @@ class Refinement:
         system.device.fill(response, 0)
         left = system.norm(system.copy(self.r, noise), weights)
         while left > wanted:
+            count = 0
             for count, _ in enumerate(self.method(system, self.correction, self.r, weights, _MARGIN * wanted / left)):
                 if count > most:
                     raise OutOfIterations(f"the effect of rounding was not found in {most} iterations")

@@ -66,9 +66,10 @@ class Scales:
             # A component whose solution is 0 has no size of its own. It counts as solved once it has all but vanished.
             self._least_sizes = self.system.precision.eps * sizes
         sizes = np.maximum(sizes, self._least_sizes)
-        return self._fit(sizes, load)
+        return self.fit(sizes, load)
 
-    def _fit(self, sizes: np.ndarray, load: Array) -> bool:
+    def fit(self, sizes: np.ndarray, load: Array) -> bool:
+        """The same for an unknown whose components have some sizes."""
         factor = self._common_factor(sizes)
         if factor is None:
             self._probe(sizes)
@@ -113,7 +114,7 @@ class Scales:
         self.device.multiply(first_step, self.system.inverse_diagonal, load)
         sizes = np.where(sizes > 0, sizes, self.system.sizes(first_step))
         while not sizes.all():
-            self._fit(sizes, load)
+            self.fit(sizes, load)
             guesses = np.array([size or self.telling_size(n) for n, size in enumerate(sizes)])
             if np.array_equal(guesses > 0, sizes > 0):
                 break

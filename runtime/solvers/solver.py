@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -14,6 +15,7 @@ from mcfc.operators.foreign import as_form, as_terminal
 from mcfc.runtime.assembly.assembler import Assembler
 from mcfc.runtime.assembly.conditions.constraints import constraints_on
 from mcfc.runtime.assembly.execution.values import Values, as_values, device_of
+from mcfc.runtime.assembly.interpolation import interpolate
 from mcfc.runtime.backends.device import Array
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.solvers.linear import LinearSolver
@@ -47,8 +49,10 @@ def _forms(equation: Any, unknown: Any, jacobian: Any) -> tuple[Any, Any]:
 class Solver:
     """Solves a == L, or F == 0 for an `unknown` by Newton's method, again and again with the same kernels.
 
-    method: "cg", "gmres", "direct", or "auto", which picks by the matrix and falls back on LU factors.
-    preconditioner: "jacobi", "amg" or "none".
+    method: "cg", "minres", "gmres", "direct", or "auto", which picks by the matrix and falls back on LU factors.
+    preconditioner: "multigrid", "jacobi", "amg", "none", or "auto", which picks one of the first two. Or a bilinear
+        form, of which each field's own block is applied with multigrid or Jacobi.
+    nullspace: values or expressions that span the null space. By default constants and rigid motions are tried.
     matrix_free: True, False, or the storage of an operator. By default a large system takes the cheaper product.
     rtol, atol, max_iterations: of the linear method, or for F == 0 of Newton's, whose steps use `linear_rtol`.
     jacobian: a form to use in place of the derivative of F.
@@ -64,7 +68,8 @@ class Solver:
         unknown: Any = None,
         jacobian: Any = None,
         method: str = "auto",
-        preconditioner: str | None = "jacobi",
+        preconditioner: Any = "auto",
+        nullspace: Sequence[Any] | None = None,
         matrix_free: bool | str | None = None,
         rtol: float | None = None,
         atol: float = 0.0,
@@ -86,7 +91,15 @@ class Solver:
         self.dtype = self._a.dtype
         self._is_nonlinear = len(as_form(equation.lhs).arguments()) == 1
         (self._constraints,) = constraints_on(bcs, [self.space], self.device, self.dtype)
-        self._linear = LinearSolver(self._constraints, self.dtype, method, preconditioner or "none", bool(matrix_free))
+        self._linear = LinearSolver(
+            self._a,
+            self._constraints,
+            method,
+            self._preconditioner(preconditioner),
+            bool(matrix_free),
+            None if nullspace is None else self._null_vectors(nullspace),
+        )
+        self._may_choose_shape = matrix_free is None
         self._stop = Stop(rtol, atol, max_iterations)
         self._inner = Stop(linear_rtol)
         if matrix_free is None and not self._linear.may_need_entries and self._linear.system.size > _LARGE:
@@ -97,6 +110,42 @@ class Solver:
         self.history: list[float] = []
         self.linear_iterations = 0
 
+    def _preconditioner(self, given: Any) -> str | Assembler:
+        if not hasattr(given, "integrals"):
+            return given or "none"
+        assembler = Assembler(given, self.mesh, device=self.device, dtype=self.dtype)
+        if [space.same_as(self.space) for space in assembler.spaces] != [True, True]:
+            raise FormError(f"preconditioner: expected a bilinear form with both arguments in {self.space.element}")
+        return assembler
+
+    def _null_vectors(self, given: Sequence[Any]) -> list[Array]:
+        if not isinstance(given, list | tuple):
+            raise InputError(f"nullspace: expected a list of Functions, values or expressions, not {given!r:.60}")
+        options: dict[str, Any] = {"device": self.device, "dtype": self.dtype}
+        return [self.device.copy(interpolate(self.space.element, self.mesh, x, **options).dofs) for x in given]
+
+    @property
+    def preconditioner(self) -> str:
+        """The preconditioner that was used last."""
+        return str(self._linear.preconditioner)
+
+    @property
+    def timings(self) -> dict[str, float]:
+        """The seconds of the last solve in "assembly", the preconditioner's "set-up" and "iterations"."""
+        return dict(self._linear.timings.seconds)
+
+    def report(self) -> str:
+        """Say what the last solve chose, and where its time went. Under MPI, all ranks must ask."""
+        shape = "matrix-free" if self.matrix_free else "with a matrix"
+        steps = f" in {self.iterations} Newton steps" if self._is_nonlinear else ""
+        lines = [
+            f"{self._linear.system.size:,} dofs on {self.device}, {shape}: {self.method} with the preconditioner "
+            f"{self.preconditioner}, {self.linear_iterations} iterations{steps}",
+            *(self._linear.blocks.describe() if self._matrix and self.preconditioner == "multigrid" else ()),
+            ", ".join(f"{phase} {seconds:.3g} s" for phase, seconds in self.timings.items()),
+        ]
+        return "\n".join(lines)
+
     @property
     def method(self) -> str:
         """The linear method that was used last."""
@@ -106,22 +155,33 @@ class Solver:
     def iterations(self) -> int:
         return max(len(self.history) - 1, 0)
 
-    def _assemble_matrix(self, values: Values) -> Any:
-        if self.matrix_free:
-            self._matrix = self._a.operator(values, self.matrix_free if isinstance(self.matrix_free, str) else None)
-        else:
-            self._matrix = self._a.assemble(values, self._matrix)
-        return self._matrix
+    def _assemble_matrix(self, values: Values) -> None:
+        with self._linear.timings.of("assembly"):
+            if self._may_choose_shape and self._linear.expects_multigrid:
+                # Then LU factors are a last resort, which can wait for its matrix. Degree 1 needs one in any case.
+                has_higher_degree = self.space.element.degree() > 1
+                self.matrix_free = has_higher_degree and self._a.product_costs.favours_operator
+                self._may_choose_shape = False
+            if self.matrix_free:
+                storage = self.matrix_free if isinstance(self.matrix_free, str) else None
+                self._matrix = self._a.operator(values, storage)
+            else:
+                self._matrix = self._a.assemble(values, self._matrix)
+            self._linear.set_matrix(self._matrix, values)
+
+    def _assemble_vector(self, values: Values, out: Array) -> Array:
+        with self._linear.timings.of("assembly"):
+            return self._L.assemble(values, out)
 
     def _solve_linear(self, values: Values, x: Array, reuse_matrix: bool) -> None:
         linear = self._linear
         if not reuse_matrix or self._matrix is None:
             try:
-                linear.set_matrix(self._assemble_matrix(values))
+                self._assemble_matrix(values)
             except Breakdown as reason:
                 self._matrix = None
                 raise ConvergenceError(str(reason)) from None
-        b = self._L.assemble(values, linear.system.vector("b"))
+        b = self._assemble_vector(values, linear.system.vector("b"))
         self._constraints.impose(x, values)
         try:
             linear.solve(b, x, self._stop)
@@ -136,7 +196,7 @@ class Solver:
             self._linear,
             w.dofs,
             fixed,
-            lambda F: self._L.assemble(values, F),
+            lambda F: self._assemble_vector(values, F),
             lambda: self._assemble_matrix(values),
             self._stop,
             self._inner,
@@ -151,6 +211,7 @@ class Solver:
         The initial guess is the unknown's value, else `out`, else zero. `reuse_matrix` keeps the last solve's matrix.
         """
         values = as_values(values)
+        self._linear.timings.reset()
         if not isinstance(out, Function | None):
             raise InputError(f"out: expected a Function, not {type(out).__name__}")
         if out is not None:

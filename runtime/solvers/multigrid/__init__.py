@@ -1,0 +1,1 @@
+"""Multigrid from a form alone: lower degrees first, and smoothed aggregation below degree 1."""
