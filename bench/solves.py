@@ -92,7 +92,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("patterns", nargs="*", help="run only the problems whose name holds one of these")
     parser.add_argument("--device")
-    parser.add_argument("--preconditioners", nargs="*", default=["gamg", "jacobi"], help="PETSc's; its wheel has no hypre")
+    parser.add_argument(
+        "--preconditioners", nargs="*", default=["gamg", "jacobi"], help="PETSc's; its wheel has no hypre"
+    )
     parser.add_argument("--rounds", type=int, default=1)
     parser.add_argument("--growth", action="store_true", help="compare each problem with one a tenth its size")
     parser.add_argument("--verbose", action="store_true", help="print each solver's report")

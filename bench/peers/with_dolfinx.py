@@ -203,7 +203,7 @@ class Solve:
         F, J = (fem.form(form, jit_options=JIT) for form in (residual, ufl.derivative(residual, u)))
         A = petsc.create_matrix(J)
         A.setOption(PETSc.Mat.Option.SPD, True)
-        A.setOption(PETSc.Mat.Option.SPD_ETERNAL, True)
+        A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         self.solver.setType("cg")
         self.solver.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         _configure(self.solver.getPC(), self.preconditioner, A, V)

@@ -75,6 +75,10 @@ def main() -> None:
     read = meshio.read("bracket_under_load.vtu")
     solid(read, read.point_data["von_mises"] / 1e6, 30, "von Mises stress in MPa (displacement × 30)")
     save("bracket_under_load")
+    read = meshio.read("bracket_vibration.vtu")
+    sizes = np.linalg.norm(read.point_data["u"], axis=1)
+    solid(read, sizes / sizes.max(), 0.1 * np.ptp(read.points) / sizes.max(), "displacement in the lowest mode")
+    save("bracket_vibration")
 
 
 if __name__ == "__main__":

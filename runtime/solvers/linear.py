@@ -149,7 +149,8 @@ class LinearSolver:
         back = system.dot(x, system.apply(y, product))
         return abs(there - back) <= 1e3 * system.precision.eps * size
 
-    def _prepare(self) -> None:
+    def prepare(self) -> None:
+        """Choose the method for the present matrix, and set up its preconditioner."""
         system = self.system
         own_counts = [*system.device.sign_counts(system.diagonal), len(system.constraints.dofs)]
         positive, negative, fixed = system.sum(np.array(own_counts))
@@ -271,7 +272,7 @@ class LinearSolver:
         system = self.system
         if not self._is_prepared:
             with self.timings.of("set-up"):
-                self._prepare()
+                self.prepare()
         is_singular = self._uses_null_space and self.null_space.vectors
         with self.timings.of("iterations"):
             if is_singular:
@@ -311,7 +312,7 @@ class LinearSolver:
             except Breakdown as reason:
                 system.copy(x, start)
                 if not self._try_another_method(reason, stop):
-                    if not isinstance(reason, TooSensitive | NotFinite) and stop.max_iterations is None:
+                    if not isinstance(reason, NotFinite) and stop.max_iterations is None:
                         self.null_space.update()
                         self._check_load(load, x, stop, terms)
                     raise self._failure(reason) from None

@@ -18,7 +18,8 @@ from mcfc.runtime.assembly.execution.values import Values, as_values, device_of
 from mcfc.runtime.assembly.interpolation import interpolate
 from mcfc.runtime.backends.device import Array
 from mcfc.runtime.meshes.mesh import Mesh
-from mcfc.runtime.solvers.linear import LinearSolver
+from mcfc.runtime.solvers.inverse import ApproximateInverse
+from mcfc.runtime.solvers.linear import LinearSolver, Method
 from mcfc.runtime.solvers.newton import Newton
 from mcfc.runtime.solvers.stopping import Stop
 from mcfc.runtime.solvers.system import Breakdown
@@ -155,13 +156,22 @@ class Solver:
     def iterations(self) -> int:
         return max(len(self.history) - 1, 0)
 
+    def _choose_shape(self) -> None:
+        """With multigrid, LU factors are a last resort that can wait for its matrix. Degree 1 needs one in any case."""
+        if self._linear.method == Method.DIRECT and self.matrix_free:
+            self.matrix_free = False
+            self._matrix = None
+        if self._matrix is not None or not self._linear.expects_multigrid:
+            return
+        if not self._linear.blocks.is_own:
+            self.matrix_free = self._a.product_costs.favours_operator
+        elif len(self.space.layout.fields) == 1:  # a mixed problem is likely a saddle point, and so factorised
+            self.matrix_free = self.space.element.degree() > 1 and self._a.product_costs.favours_operator
+
     def _assemble_matrix(self, values: Values) -> None:
         with self._linear.timings.of("assembly"):
-            if self._may_choose_shape and self._linear.expects_multigrid:
-                # Then LU factors are a last resort, which can wait for its matrix. Degree 1 needs one in any case.
-                has_higher_degree = self.space.element.degree() > 1
-                self.matrix_free = has_higher_degree and self._a.product_costs.favours_operator
-                self._may_choose_shape = False
+            if self._may_choose_shape:
+                self._choose_shape()
             if self.matrix_free:
                 storage = self.matrix_free if isinstance(self.matrix_free, str) else None
                 self._matrix = self._a.operator(values, storage)
@@ -204,6 +214,16 @@ class Solver:
         self.history = newton.history
         newton.run()
         self.linear_iterations = newton.linear_iterations
+
+    def approximate_inverse(self, values: Values = None) -> ApproximateInverse:
+        """Return the preconditioner for the matrix, or the Jacobian, at some values."""
+        try:
+            self._assemble_matrix(as_values(values))
+            self._linear.prepare()
+        except Breakdown as reason:
+            self._matrix = None
+            raise ConvergenceError(str(reason)) from None
+        return ApproximateInverse(self._linear.system)
 
     def solve(self, values: Values = None, out: Function | None = None, *, reuse_matrix: bool = False) -> Function:
         """Return the solution, in `out` if that is given. A failure leaves `out` as it was.

@@ -15,7 +15,7 @@ from mcfc.errors import UnsupportedError
 from mcfc.operators.foreign import is_foreign
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
 from mcfc.runtime.spaces.dof_map import DofMap
-from mcfc.runtime.spaces.numbering import numbering_of
+from mcfc.runtime.spaces.numbering import node_coordinates, numbering_of
 from mcfc.runtime.spaces.orientation import seen_from
 
 
@@ -96,6 +96,8 @@ class Space(DofMap):
         numbering = self.numberings[field]
         if basis.nodes is None:
             raise UnsupportedError(f"the dofs of {basis} are not values at points")
+        if basis is mesh.connectivity.basis:
+            return node_coordinates(mesh)[: self.counts[field]]
         points = np.zeros((numbering.count, mesh.cell.gdim))
         for start in range(0, mesh.num_cells, 2**14):
             cells = slice(start, start + 2**14)

@@ -16,6 +16,8 @@ from mcfc import runtime  # noqa: E402
 from support import assert_close, bent, box, functions, shuffled, units  # noqa: E402
 
 comm, (device, folder) = MPI.COMM_WORLD, sys.argv[1:]
+# Ranks that share a core wait for a whole time slice at each message, so they get the shorter solves only.
+has_own_core = comm.size <= 2
 
 
 def field(element, shift=0):
@@ -60,7 +62,22 @@ def solutions(mesh):
     W = VectorElement("P", triangle, 2) * FiniteElement("P", triangle, 1)
     (z, p), (y, q) = TrialFunctions(W), TestFunctions(W)
     stokes = (inner(grad(z), grad(y)) - p * div(y) - q * div(z)) * dx == x[0] * y[1] * dx
-    yield runtime.solve(stokes, mesh, bcs=[runtime.DirichletBC(W, 0, 1, sub=0)], device=device)
+    for preconditioner in ("auto", (inner(grad(z), grad(y)) + p * q) * dx)[: 1 + has_own_core]:
+        bcs = [runtime.DirichletBC(W, 0, 1, sub=0)]
+        yield runtime.solve(stokes, mesh, bcs=bcs, device=device, preconditioner=preconditioner)
+
+
+def with_multigrid(mesh):
+    """Yield solutions with their iterations: of a clamped and of a floating body, and with discontinuous elements."""
+    u, v, _ = functions(VectorElement("P", triangle, 2))
+    a = (inner(sym(grad(u)), grad(v)) + div(u) * div(v)) * dx
+    clamp = runtime.DirichletBC(u.ufl_element(), 0, lambda x: x[0] == 0)
+    p, q, _ = functions(FiniteElement("DG", triangle, 1))
+    penalised = inner(grad(p), grad(q)) * dx + 500 * (jump(p) * jump(q) * dS + p * q * ds)
+    problems = (a == v[1] * dx, clamp), (a == dot(triangle.n, v) * ds, []), (penalised == q * dx, [])
+    for equation, bcs in problems if has_own_core else problems[:1]:
+        solver = runtime.Solver(equation, mesh, bcs, device=device, preconditioner="multigrid")
+        yield solver.solve(), solver.iterations
 
 
 def tagged(mesh):
@@ -79,6 +96,12 @@ for a in forms(triangle):
 for whole, *pieces in zip(*map(solutions, (square, *parts)), strict=True):
     for piece in pieces:
         assert_close(piece.at(points), whole.at(points), 1e-8)
+
+for (whole, count), (piece, own) in zip(
+    *(with_multigrid(runtime.unit_square(24, comm=c)) for c in (None, comm)), strict=True
+):
+    assert_close(piece.at(points), whole.at(points), 1e-7)
+    assert abs(own - count) <= 3 and count < 40
 
 for cell in (tetrahedron, hexahedron):
     boxes = [

@@ -10,7 +10,9 @@ import numpy as np  # noqa: E402
 from conformance.check import check  # noqa: E402
 
 from mcfc import FiniteElement, dx, grad, hexahedron, inner, runtime, triangle  # noqa: E402
+from mcfc.runtime.assembly.indexing import sparsity  # noqa: E402
 from mcfc.runtime.backends.selection import get_device  # noqa: E402
+from mcfc.runtime.solvers.multigrid import aggregation  # noqa: E402
 from support import CONFORMANCE, assert_close, bent, box, functions, random_values, reference  # noqa: E402
 
 (device,) = [name for name in runtime.devices() if "Oclgrind" in get_device(name).description]
@@ -34,3 +36,9 @@ equation = (inner(grad(u), grad(v)) + 500 * u * v) * dx == 500 * v * dx
 for method in ("cg", "gmres"):
     solution = runtime.solve(equation, mesh, device=device, method=method, matrix_free=False, rtol=1e-4)
     assert_close(solution, np.ones(49), 1e-2)
+
+# Two levels from the form and one of aggregates, with a pattern that kernels have built.
+sparsity._SMALL = 0
+aggregation._COARSEST = 8
+solution = runtime.solve(equation, box(triangle, 3), device=device, preconditioner="multigrid", rtol=1e-4)
+assert_close(solution, np.ones(49), 1e-2)

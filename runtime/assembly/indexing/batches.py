@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcfc.runtime.assembly.indexing.entities import Entities
-from mcfc.runtime.meshes.ordering import stable_order
 
 #: Batches below which a launch on a CPU is not worth spreading over its cores.
 _FEW = 16
 #: The entities after which a node's data may have left a core's cache, and those by which a prefetch comes early.
-_CACHED, _LEAD = 1000, 12
+_CACHED, _LEAD = 800, 12
 
 
 class Launch(NamedTuple):
@@ -84,6 +83,19 @@ def _in_patches(entities: Entities, width: int, threads: int, touched: np.ndarra
     return [[_pack(entities, patch, width) for patch in phase] for phase in _phases(touched, threads, _FEW * width)]
 
 
+def _misses(uses: np.ndarray, window: int) -> np.ndarray:
+    """Return the places at which a node is used for the first time in a window, and was not in the one before."""
+    first_use = np.full(uses.max() + 1, -2 * window, np.int64)
+    found = []
+    for start in range(0, len(uses), window):
+        nodes = uses[start : start + window]
+        places = np.arange(start, start + len(nodes))
+        is_old = first_use[nodes] < start - window
+        first_use[nodes[::-1]] = places[::-1]
+        found.append(places[is_old & (first_use[nodes] == places)])
+    return np.concatenate(found)
+
+
 class Batches:
     """`slots` (batches, width) holds indices of entities. Only the first `counts` of a row count.
 
@@ -126,10 +138,7 @@ class Batches:
     def upcoming(self, per_cell: np.ndarray, side: str) -> np.ndarray:
         """Return (batches, width) nodes to prefetch: each as late as the slots allow before a use that would miss."""
         uses = per_cell.take(self.cells(side).ravel(), axis=0).ravel()
-        order = stable_order(uses)
-        misses = np.ones(len(uses), bool)
-        misses[order[1:]] = (np.diff(uses[order]) != 0) | (np.diff(order) > _CACHED * per_cell.shape[1])
-        at = np.flatnonzero(misses)
+        at = _misses(uses, _CACHED * per_cell.shape[1])
         count = np.arange(len(at))
         wanted = at // per_cell.shape[1] - _LEAD
         slots = count + np.minimum.accumulate((wanted - count)[::-1])[::-1]

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
+import os
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +15,7 @@ from mcfc.runtime.assembly.operators.matrix import Matrix
 from mcfc.runtime.backends.device import Array, Device
 from mcfc.runtime.backends.host import HOST
 from mcfc.runtime.backends.multigrid_steps import Rows
+from mcfc.runtime.meshes.ordering import by_first_use, stable_order
 from mcfc.runtime.parallel import messages
 from mcfc.runtime.solvers.multigrid.levels import Level, Solving, Transfer, largest_eigenvalue
 from mcfc.runtime.solvers.multigrid.transfers import ToAggregates
@@ -19,12 +23,15 @@ from mcfc.runtime.spaces.rigid_modes import rigid_modes
 
 #: Up to this many unknowns, a dense inverse is cheaper than another level.
 _COARSEST = 300
-#: Nodes can share an aggregate if |a_ij| is this part of √(a_ii a_jj). That keeps materials and thin cells apart.
-_STRENGTH = 0.02
+#: Nodes can share an aggregate if |a_ij| is this part of √(a_ii a_jj). That keeps materials and thin cells apart,
+#: and is just below the weakest coupling in a cube.
+_STRENGTH = 0.03
 #: A level that keeps more than this part of the unknowns above it is not worth having.
 _LEAST_COARSENING = 0.7
 #: On the coarsest level, with a unit diagonal, singular values below this many roundings are a null space.
 _SINGULAR = 1000
+#: A product with fewer entries than this for each core is not worth sharing out.
+_ENTRIES_PER_CORE = 200_000
 
 
 class _Coarse(NamedTuple):
@@ -38,6 +45,26 @@ class _Coarse(NamedTuple):
 
 def _inverted(diagonal: np.ndarray) -> np.ndarray:
     return np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal != 0)
+
+
+def _product(a: Any, b: Any) -> Any:
+    """Multiply CSR or BSR matrices, with a range of rows for each core. SciPy lets go of the interpreter's lock."""
+    cores = min(os.cpu_count() or 1, math.ceil(a.nnz / _ENTRIES_PER_CORE))
+    if cores < 2:
+        return a @ b
+    rows = len(a.indptr) - 1
+
+    def part(n: int) -> Any:
+        starts = a.indptr[rows * n // cores : rows * (n + 1) // cores + 1]
+        entries = slice(starts[0], starts[-1])
+        shape = (len(starts) - 1) * a.shape[0] // rows, a.shape[1]
+        return type(a)((a.data[entries], a.indices[entries], starts - starts[0]), shape) @ b
+
+    with ThreadPoolExecutor(cores) as pool:
+        parts = list(pool.map(part, range(cores)))
+    starts = np.concatenate([[0], *(np.diff(own.indptr) for own in parts)]).cumsum().astype(np.int32)
+    arrays = np.concatenate([own.data for own in parts]), np.concatenate([own.indices for own in parts]), starts
+    return type(a)(arrays, (a.shape[0], b.shape[1]))
 
 
 def _aggregates(matrix: Any) -> Any:
@@ -64,13 +91,13 @@ def _coarsened(matrix: Any, modes: np.ndarray, scaling: np.ndarray, radius: floa
         tentative, modes = fit_candidates(aggregates, modes)
         if matrix.format == "csr":
             tentative = tentative.tocsr()
-        change = matrix @ tentative
+        change = _product(matrix, tentative)
         factors = (
             (4 / (3 * radius) * scaling).reshape(len(change.indptr) - 1, -1).repeat(np.diff(change.indptr), axis=0)
         )
         change.data *= factors[:, 0] if matrix.format == "csr" else factors[:, :, None]
         prolongation = tentative - change
-        matrix = prolongation.T.asformat(matrix.format) @ (matrix @ prolongation)
+        matrix = _product(prolongation.T.asformat(matrix.format), _product(matrix, prolongation))
         scaling = _inverted(matrix.diagonal())
         radius = largest_eigenvalue(lambda x, y, a=matrix: np.copyto(y, a @ x), scaling, HOST, float)  # type: ignore[misc]
         yield _Coarse(prolongation, matrix, scaling, radius)
@@ -106,30 +133,35 @@ class _Part(NamedTuple):
     matrix: Any
     modes: np.ndarray
     scaling: np.ndarray
+    #: The rows in an order that keeps neighbours close.
+    order: np.ndarray
 
 
 def _hierarchy(parts: list[_Part], block: int, radius: float) -> list[_Coarse]:
     matrix = parts[0].matrix if len(parts) == 1 else scipy.sparse.vstack([part.matrix for part in parts], "csr")
-    matrix = scipy.sparse.csr_array(
-        (
-            matrix.data.astype(float, copy=False),
-            matrix.indices.astype(np.int32, copy=False),
-            matrix.indptr.astype(np.int32),
-        ),
-        matrix.shape,
-    )
     modes = np.vstack([part.modes for part in parts])
     scaling = np.concatenate([part.scaling for part in parts])
     if matrix.shape[0] <= _COARSEST:
         free = scipy.sparse.diags_array((scaling != 0) * 1.0, format="csr")
         return [_Coarse(free, free @ matrix @ free, scaling, radius)]
-    return list(_coarsened(matrix.tobsr((block, block)) if block > 1 else matrix, modes, scaling, radius))
+    # In a mesh generator's order of vertices, the products would spend most of their time waiting for memory.
+    starts = np.cumsum([0, *(len(part.order) for part in parts)])
+    order = np.concatenate([start + part.order for start, part in zip(starts, parts, strict=False)])
+    places = np.empty(len(order), np.int32)
+    places[order] = np.arange(len(order))
+    rows = matrix[order]
+    arrays = rows.data.astype(float, copy=False), places[rows.indices], rows.indptr.astype(np.int32)
+    matrix = scipy.sparse.csr_array(arrays, matrix.shape)
+    levels = list(
+        _coarsened(matrix.tobsr((block, block)) if block > 1 else matrix, modes[order], scaling[order], radius)
+    )
+    return [top._replace(prolongation=top.prolongation.tocsr()[places]) for top in levels[:1]] + levels[1:]
 
 
 def aggregate_below(level: Level, matrix: Matrix) -> list[int]:
     """Give a level that has a matrix the algebraic levels below it, and return their sizes.
 
-    Under MPI the first rank finds them, and each rank gets a copy. So they are the same however many ranks there are.
+    Under MPI the first rank finds them, and each rank gets a copy. So they hardly depend on the number of ranks.
     """
     device = level.device
     dtype = matrix.dtype.name
@@ -139,14 +171,17 @@ def aggregate_below(level: Level, matrix: Matrix) -> list[int]:
     # Components that do not meet, as in a vector Laplacian, need no rotations, and fall into aggregates of their own.
     are_coupled = any(block.test_copy != block.trial_copy for block in matrix.pattern.coupling.blocks)
     modes = rigid_modes(space, 0) if are_coupled else np.ones((space.size, 1))
-    parts = messages.gather(comm, _Part(matrix.to_host(), modes * (scaling != 0)[:, None], scaling))
+    (numbering,) = space.numberings
+    nodes = stable_order(by_first_use(numbering.nodes, numbering.count)[: numbering.owned])
+    own = _Part(matrix.to_host(), modes * (scaling != 0)[:, None], scaling, space.field_dofs(0, nodes).ravel())
+    parts = messages.gather(comm, own)
     shares = []
     if parts:
         hierarchy = _hierarchy(parts, space.layout.fields[0].copies if are_coupled else 1, level.radius)
         shares = [hierarchy] * len(parts)
         if hierarchy and len(parts) > 1:
             ends = np.cumsum([0, *(len(part.scaling) for part in parts)])
-            whole = hierarchy[0].prolongation.tocsr()
+            whole = hierarchy[0].prolongation
             tops = (hierarchy[0]._replace(prolongation=whole[a:b]) for a, b in zip(ends, ends[1:], strict=False))
             shares = [[top, *hierarchy[1:]] for top in tops]
     hierarchy = messages.scatter(comm, shares)

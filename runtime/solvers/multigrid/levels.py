@@ -15,8 +15,8 @@ from mcfc.runtime.solvers.system import Breakdown
 #: Lanczos steps for the largest eigenvalue, and the margin for what they fall short of it.
 _LANCZOS_STEPS, _MARGIN = 10, 1.1
 #: The smoother damps the eigenvalues from the largest down to this part of it. The levels below take the rest.
-_SMOOTHED = 0.1
-#: The degree of the smoother's polynomial.
+_SMOOTHED = 0.08
+#: The degree of the smoother's polynomial. With 1 or 3, whole solves take about as long, and 1 is less robust.
 _DEGREE = 2
 
 #: Writes the product with its first argument into its second, which is zeros.

@@ -19,7 +19,7 @@ from mcfc.expr.arithmetic import negated
 from mcfc.expr.core import Expr
 from mcfc.expr.form_arguments import Argument, is_single_valued
 from mcfc.expr.geometry import FacetNormal
-from mcfc.expr.literals import ZERO
+from mcfc.expr.literals import ZERO, Zero
 from mcfc.forms.preprocessing import IntegralData, settle
 
 #: Entries of an interpolation table below this are rounding noise.
@@ -91,7 +91,7 @@ def _on_subspace(integral: IntegralData, field: int, element: FiniteElementBase)
         return moved.on("+") if is_shared else moved
 
     integrand = settle(substitute(integral.integrand, leaf), integral.kind, is_affine(integral.domain))
-    if integrand is ZERO or (integral.kind == "interior_facet" and not Merger()({(): integrand})):
+    if isinstance(integrand, Zero) or (integral.kind == "interior_facet" and not Merger()({(): integrand})):
         return None
     return dataclasses.replace(integral, integrand=integrand, arguments=tuple(arguments.values()))
 
