@@ -16,7 +16,7 @@ from mcfc import runtime
 
 #: A mesh on which a first solve fills the caches of kernels.
 _WARM_UP = 12_000
-#: Past so many dofs of a higher degree, Jacobi's method is far behind, and is not run.
+#: Past so many dofs, and for vectors, Jacobi's method is far behind multigrid, and is not run.
 _LARGE = 500_000
 
 
@@ -57,7 +57,7 @@ def _compare(problem: Problem, path: str, options: argparse.Namespace) -> str:
         print(own["report"], flush=True)
     theirs = {}
     for name in options.preconditioners:
-        if name == "jacobi" and (problem.is_saddle_point or problem.parts[0].degree > 1 and own["dofs"] > _LARGE):
+        if name == "jacobi" and (problem.parts[0].copies > 1 or own["dofs"] > _LARGE):
             continue
         peer("dolfinx")("Solve", problem, mesh_file("unstructured", problem.cell, _WARM_UP), name)
         rounds = [peer("dolfinx")("Solve", problem, path, name)[0] for _ in range(options.rounds)]
@@ -78,8 +78,7 @@ def _measured_alone(problem: Problem, path: str) -> dict[str, Any]:
 
 
 def _growth(problem: Problem) -> str:
-    counts = 100 * problem.sizes[-1], 1000 * problem.sizes[-1]
-    paths = [mesh_file("unstructured", problem.cell, count) for count in (counts[0] * 3 // 2, counts[1] * 3 // 2)]
+    paths = [mesh_file("unstructured", problem.cell, factor * problem.sizes[-1]) for factor in (100, 1000)]
     small, large = (
         min((in_new_process(_measured_alone, problem, path) for _ in range(2)), key=lambda row: row["seconds"])
         for path in paths

@@ -16,6 +16,7 @@ PINS = {
     "hyperelastic_twist": [approx(0.32996126022253747, rel=1e-9)],
     "optimal_control": [approx(1 / (1 + 1e-4 * (1 + 5 * pi**2) ** 2), rel=1e-3)],
     "bracket_under_load": [approx(0.08025367226329894, rel=1e-8)],
+    "bracket_vibration": [approx(value, rel=1e-7) for value in (790.855447795, 3235.51863574, 3380.38004069)],
     "advection_diffusion": [0, approx(0.005 / (0.005 + 8e-4 * pi), rel=2e-3)],
 }
 
