@@ -17,7 +17,9 @@ from mcfc.algorithms.signature import signature
 from mcfc.cells import Mesh
 from mcfc.codegen import cache
 from mcfc.codegen.fem.layout import coordinate_basis, layout_of
+from mcfc.codegen.fem.pairs import COMPLEX_TYPES, REAL_TYPES
 from mcfc.codegen.kernel import Kernel, generator
+from mcfc.codegen.spec.complex_forms import View, real_form
 from mcfc.codegen.spec.dialects import DIALECTS
 from mcfc.codegen.spec.request import Code, Request
 from mcfc.codegen.spec.schedules import Mapping, Schedule, Strategy, as_schedule
@@ -26,6 +28,7 @@ from mcfc.expr.form_arguments import given_name
 from mcfc.forms.preprocessing import IntegralData, preprocess
 from mcfc.operators.foreign import as_form
 
+NUMBER_TYPES = (*COMPLEX_TYPES, *REAL_TYPES)
 _log = logging.getLogger("mcfc")
 _recent: OrderedDict[str, Code] = OrderedDict()
 #: Kernels that stay in memory: those of some dozens of forms, with all their jobs.
@@ -34,14 +37,24 @@ _RECENT_KERNELS = 256
 _SUFFIXES = {"cell": "cells", "exterior_facet": "boundary", "interior_facet": "facets", "vertex": "vertices"}
 
 
-def as_dtype(dtype: Any) -> str:
+def as_number_type(dtype: Any) -> str:
     try:
         name = np.dtype(dtype).name
     except TypeError:
         name = str(dtype)
-    if name not in ("float64", "float32"):
-        raise InputError(f"dtype is float64 or float32, not {name}")
+    if name not in NUMBER_TYPES:
+        raise InputError(f"dtype is float64 or float32, or complex128 or complex64, not {name}")
     return name
+
+
+def is_complex(dtype: Any) -> bool:
+    return as_number_type(dtype) in REAL_TYPES
+
+
+def as_dtype(dtype: Any) -> str:
+    """Return the real type that kernels compute in."""
+    name = as_number_type(dtype)
+    return REAL_TYPES.get(name, name)
 
 
 def check_elements(integral: IntegralData) -> None:
@@ -133,7 +146,7 @@ def compile_form(
     domain = form.ufl_domain()
     if domain is not None and geometry_degree is not None:
         domain = Mesh.of_degree(domain.cell, geometry_degree)
-    integrals = preprocess(form, domain)
+    integrals = preprocess(real_form(form, View.TENSOR, domain) if is_complex(dtype) else form, domain)
     for integral in integrals:
         check_elements(integral)
     chosen = as_schedule(schedule or Mapping.TEAMS).replace(strategy=Strategy.TWO_PASS)

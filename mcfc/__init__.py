@@ -32,6 +32,7 @@ from mcfc.errors import (
     MeshError,
     UnsupportedError,
 )
+from mcfc.expr.complex_parts import conj, imag, real
 from mcfc.expr.conditionals import And, Not, Or, conditional, eq, ge, gt, le, lt, ne
 from mcfc.expr.core import Index
 from mcfc.expr.differential import Dn, Dx, curl, div, exterior_derivative, grad, nabla_div, nabla_grad, variable
@@ -159,5 +160,5 @@ __all__ = [
     "load_ufl_file", "lt", "max_value", "min_value", "nabla_div", "nabla_grad", "ne", "outer", "p", "perp", "pi", "q",
     "quadrilateral", "r", "replace", "rhs", "rot", "s", "sign", "sin", "sinh", "skew", "split", "sqrt", "sym", "system",
     "tan", "tanh", "tetrahedron", "tr", "transpose", "triangle", "unit_matrices", "unit_matrix", "unit_vector",
-    "unit_vectors", "variable", "vertex", "zero",
+    "unit_vectors", "variable", "vertex", "zero", "conj", "imag", "real",
 ]  # fmt: skip

@@ -110,7 +110,7 @@ def load_ufl_file(path: str | os.PathLike[str]) -> UFLFile:
             set_name(as_terminal(value), name)
     for name, form in list(forms.items()):
         try:
-            checked_integrands(form)
+            checked_integrands(form, is_complex=True)
         except MCFCError as error:
             # `a, L = system(F)` is common, and leaves an F that is not meant to be assembled.
             if not (name == "F" and "forms" not in namespace and "a" in forms and "mixed arities" in str(error)):

@@ -21,8 +21,8 @@ def kind_of(array: object) -> str:
     return "cuda" if on_cuda or hasattr(array, "__cuda_array_interface__") else "numpy"
 
 
-def real_array(what: str, value: Any) -> np.ndarray:
-    """Return numbers on the host as an array, without a copy if they are one."""
+def number_array(what: str, value: Any) -> np.ndarray:
+    """Return real or complex numbers on the host as an array, without a copy if they are one."""
     try:
         exported = hasattr(value, "__dlpack__") and not hasattr(value, "__array__")
         array = np.from_dlpack(value) if exported else np.asarray(value)
@@ -30,17 +30,24 @@ def real_array(what: str, value: Any) -> np.ndarray:
         raise InputError(f"{what}: the rows of the value differ in length") from None
     if array.dtype.kind == "O" and all(hasattr(entry, "__float__") for entry in array.flat):
         array = array.astype(float)
-    _require_real(what, array, value)
+    if array.dtype.kind not in "cfiub":
+        raise InputError(f"{what}: expected numbers, a Function or a callable, not {type(value).__name__}")
     if np.ma.is_masked(value):
         raise InputError(f"{what}: the value has masked entries")
     return array
 
 
-def _require_real(what: str, array: Any, value: Any) -> None:
-    if array.dtype.kind == "c":
-        raise InputError(f"{what}: the value is complex, and only real numbers are supported")
-    if array.dtype.kind not in "fiub":
-        raise InputError(f"{what}: expected numbers, a Function or a callable, not {type(value).__name__}")
+def require_fit(what: str, found: Any, dtype: Any) -> None:
+    """Refuse to drop an imaginary part."""
+    if np.dtype(found).kind == "c" and np.dtype(dtype).kind != "c":
+        raise InputError(f'{what}: the value is complex, but the type is real; give dtype="complex128"')
+
+
+def real_array(what: str, value: Any, dtype: Any = float) -> np.ndarray:
+    """The same for numbers that fit a kind of type."""
+    array = number_array(what, value)
+    require_fit(what, array.dtype, dtype)
+    return array
 
 
 def device_vector(what: str, value: Any, device: Device, dtype: str, size: int) -> Any:
@@ -50,12 +57,12 @@ def device_vector(what: str, value: Any, device: Device, dtype: str, size: int) 
         if kind == "cuda" and isinstance(device, cuda.CudaDevice):
             value = device.adopt(value)
         if kind == "numpy":
-            value = real_array(what, value)
+            value = number_array(what, value)
         elif not device.holds(value):
             raise InputError(f"{what}: the array is on another device ({kind}) than {device}; copy it with to_host")
     if value.shape != (size,):
         raise InputError(f"{what}: expected a vector of {size} dofs, found shape {value.shape}")
-    _require_real(what, value, value)
+    require_fit(what, value.dtype, dtype)
     return device.converted(value, dtype) if device.holds(value) else device.to_device(value, dtype)
 
 
@@ -70,8 +77,8 @@ def to_host(result: object) -> Any:
     """Return a copy of a result as a float, a NumPy array or a SciPy CSR array. Of a Function, return its dofs."""
     if hasattr(result, "to_host"):
         return result.to_host()
-    if isinstance(result, int | float | np.generic):
-        return float(result)
+    if isinstance(result, int | float | complex | np.generic):
+        return complex(result) if np.iscomplexobj(result) else complex(result).real
     if hasattr(result, "tocsr") and not hasattr(result, "get"):
         return result
     kind = kind_of(result)
@@ -79,7 +86,7 @@ def to_host(result: object) -> Any:
         return opencl.read_array(result)
     if kind == "cuda":
         return cuda.read_array(result)
-    return np.array(real_array("to_host", result))
+    return np.array(number_array("to_host", result))
 
 
 def relative_error(found: Any, expected: Any) -> float:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcfc.cells import Mesh as Domain
+from mcfc.codegen.compiler import is_complex
 from mcfc.codegen.fem.layout import coordinate_basis
 from mcfc.elements.classes import FiniteElementBase, MixedElement
 from mcfc.errors import FileError, InputError, UnsupportedError
@@ -45,6 +46,8 @@ def _attribute(text: str) -> str:
 
 def _parts(name: str, function: Function) -> dict[str, Function]:
     if type(function.element) is not MixedElement:
+        if is_complex(function.dtype):
+            return {f"{name}_real": function.real, f"{name}_imag": function.imag}
         return {name: function}
     return {label: f for n, part in enumerate(function.split()) for label, f in _parts(f"{name}_{n}", part).items()}
 

@@ -14,7 +14,7 @@ def blocks(path):
     return re.findall(r"^```(\w+)\n(.*?)^```", path.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("name", ["README.md", "docs/tutorial.md", "docs/kernels.md"])
+@pytest.mark.parametrize("name", ["README.md", "docs/tutorial.md", "docs/kernels.md", "docs/solvers.md"])
 def test_code_blocks_run_and_print_what_they_say(name, tmp_path, monkeypatch, capsys):
     """The README's shell blocks install, and have their own test."""
     shutil.copytree(EXAMPLES, tmp_path / "examples")

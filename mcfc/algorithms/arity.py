@@ -7,6 +7,7 @@ from typing import Any
 from mcfc.algorithms.traversal import fold
 from mcfc.errors import FormError
 from mcfc.expr.arithmetic import Division, Product, Sum, quotient
+from mcfc.expr.complex_parts import ComplexOperator
 from mcfc.expr.conditionals import Conditional
 from mcfc.expr.core import Expr
 from mcfc.expr.differential import Variable
@@ -36,6 +37,8 @@ def _split(node: Expr, *parts: Parts) -> Parts:
     operands = node.ufl_operands
     if isinstance(node, Variable):
         return parts[0]
+    if isinstance(node, ComplexOperator):
+        return {key: type(node)(part) for key, part in parts[0].items()}
     if isinstance(node, Sum):
         return {key: Sum(parts[0].get(key, ZERO), parts[1].get(key, ZERO)) for key in parts[0] | parts[1]}
     if isinstance(node, Product):

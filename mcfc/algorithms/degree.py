@@ -9,6 +9,7 @@ from mcfc.algorithms.scalars import Component
 from mcfc.algorithms.traversal import expressions, fold
 from mcfc.cells import Mesh
 from mcfc.expr.arithmetic import Division, Power, Product, Sum
+from mcfc.expr.complex_parts import ComplexOperator
 from mcfc.expr.conditionals import Condition
 from mcfc.expr.core import Expr
 from mcfc.expr.form_arguments import FormArgument
@@ -66,7 +67,7 @@ def is_polynomial(scalar: Expr, domain: Mesh, degree: int) -> bool:
         varies = any(varying for varying, _ in operands)
         exponent = value_of(node.ufl_operands[1]) if isinstance(node, Power) else None
         keeps = (
-            isinstance(node, Sum | Product)
+            isinstance(node, Sum | Product | ComplexOperator)
             or (isinstance(exponent, int) and exponent >= 0)
             or (isinstance(node, Division) and not operands[1][0])
         )

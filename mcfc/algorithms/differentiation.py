@@ -7,6 +7,7 @@ from typing import Any
 
 from mcfc.algorithms.traversal import fold
 from mcfc.expr.arithmetic import Division, Power, Product, Sum, negated, quotient
+from mcfc.expr.complex_parts import ComplexOperator
 from mcfc.expr.conditionals import Condition, Conditional, eq, gt, lt
 from mcfc.expr.core import Expr
 from mcfc.expr.differential import Variable
@@ -43,6 +44,8 @@ def _rule(node: Any, *tangents: Expr) -> Expr:
         return Sum(*tangents)
     if isinstance(node, Variable):
         return tangents[0]
+    if isinstance(node, ComplexOperator):
+        return _chain(type(node), tangents[0])
     if isinstance(node, Conditional):
         return Conditional(operands[0], *tangents[1:])
     a = operands[0]

@@ -18,7 +18,7 @@ from mcfc.expr.conditionals import Condition, Conditional
 from mcfc.expr.core import Expr, describe_free
 from mcfc.expr.differential import Label, Variable
 from mcfc.expr.geometry import SpatialCoordinate
-from mcfc.expr.literals import ScalarValue, Zero
+from mcfc.expr.literals import ImaginaryUnit, ScalarValue, Zero
 
 _FUNCTIONS: dict[type, Callable[..., Any]] = {
     Sum: np.add, Product: np.multiply, Division: np.divide, Power: np.power, Conditional: np.where,
@@ -42,6 +42,8 @@ def evaluate_scalar(root: Expr, leaf: Callable[[Any], Any]) -> Any:
                         del values[operand]
             elif isinstance(node, ScalarValue | Zero):
                 values[node] = float(node.value)
+            elif isinstance(node, ImaginaryUnit):
+                values[node] = 1j
             else:
                 values[node] = None if isinstance(node, Label) else leaf(node)
     return values[root]
@@ -54,7 +56,7 @@ def evaluate(expr: Expr, point: Any, mapping: Mapping[Expr, Any] | None = None) 
     x = () if point is None else tuple(np.atleast_1d(np.asarray(point, float)).tolist())
     given = dict(mapping or {})
 
-    def leaf(node: Component) -> float:
+    def leaf(node: Component) -> complex:
         terminal = node.terminal
         if isinstance(terminal, SpatialCoordinate) and terminal not in given and not node.derivatives:
             if len(x) != len(terminal):
@@ -73,13 +75,17 @@ def evaluate(expr: Expr, point: Any, mapping: Mapping[Expr, Any] | None = None) 
             return 0.0
         if np.shape(value) != terminal.ufl_shape:
             raise InputError(f"{terminal} has shape {terminal.ufl_shape}, but its value has shape {np.shape(value)}")
-        return float(np.asarray(value)[node.index])
+        return _number(np.asarray(value)[node.index])
 
     values = [evaluate_scalar(part, leaf) for part in Lowering()(expr).values()]
     if not expr.ufl_shape:
-        return bool(values[0]) if isinstance(expr, Condition) else float(values[0])
+        return bool(values[0]) if isinstance(expr, Condition) else _number(values[0])
     return _nested(np.reshape(values, expr.ufl_shape))
 
 
+def _number(value: Any) -> complex:
+    return complex(value) if np.iscomplexobj(value) else float(value)
+
+
 def _nested(array: np.ndarray) -> Any:
-    return tuple(map(_nested, array)) if array.ndim else float(array)
+    return tuple(map(_nested, array)) if array.ndim else _number(array)

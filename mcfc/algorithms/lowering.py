@@ -11,6 +11,7 @@ from mcfc.algorithms.scalars import Component, lift
 from mcfc.algorithms.traversal import fold, substitute
 from mcfc.elements.classes import components
 from mcfc.expr.arithmetic import Division, Product, Sum, quotient, total
+from mcfc.expr.complex_parts import ComplexOperator
 from mcfc.expr.conditionals import Conditional
 from mcfc.expr.core import DERIVATIVE, Expr, Index, Shape
 from mcfc.expr.differential import CoefficientDerivative, Label, SpatialDerivative, Variable, VariableDerivative
@@ -85,6 +86,8 @@ class Lowering:
             return lambda n: parts[n[0]][n[1:]]
         if isinstance(node, CompoundTensorOperator):
             return lambda n: type(node).component(n, *parts)
+        if isinstance(node, ComplexOperator):
+            return lambda n: type(node)(first[n])
         if isinstance(node, Restricted):
             return lambda n: self.restrict(first[n], node.sign)
         if isinstance(node, SpatialDerivative):

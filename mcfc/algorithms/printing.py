@@ -61,7 +61,7 @@ def _terminal(node: Expr, tex: bool) -> str:
     elif isinstance(node, GeometricQuantity):
         name = node.symbol
     else:
-        name = {"Zero": "0", "Identity": "I", "PermutationSymbol": "epsilon"}.get(
+        name = {"Zero": "0", "ImaginaryUnit": "1j", "Identity": "I", "PermutationSymbol": "epsilon"}.get(
             type(node).__name__, node.handler_name
         )
     return latex_name(name) if tex else name

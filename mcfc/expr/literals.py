@@ -12,7 +12,7 @@ import numpy as np
 from mcfc import syntax
 from mcfc.cells import Mesh
 from mcfc.elements.classes import checked_shape
-from mcfc.errors import FormError, UnsupportedError
+from mcfc.errors import FormError
 from mcfc.expr.core import Expr, Free, Shape, Terminal, common_domain
 
 
@@ -77,6 +77,15 @@ class FloatValue(ScalarValue):
     __slots__ = ()
 
 
+class ImaginaryUnit(ConstantValue):
+    """A complex literal is a real one plus another times this."""
+
+    __slots__ = ()
+
+    def __new__(cls) -> ImaginaryUnit:
+        return cls._node()
+
+
 class Identity(ConstantValue):
     """The identity matrix."""
 
@@ -125,7 +134,7 @@ def value_of(expr: Any) -> Any:
 
 
 #: What `as_ufl` takes.
-Operand: TypeAlias = "Expr | float | Sequence[Operand] | np.ndarray"
+Operand: TypeAlias = "Expr | complex | Sequence[Operand] | np.ndarray"
 
 
 def as_ufl(value: Any) -> Expr:
@@ -135,7 +144,7 @@ def as_ufl(value: Any) -> Expr:
     if isinstance(value, int | float | Real):
         return number(value)
     if isinstance(value, Complex):
-        raise UnsupportedError(f"complex numbers are not supported, found {value!r}")
+        return number(value.real) + number(value.imag) * ImaginaryUnit()
     if isinstance(value, list | tuple):
         return syntax.as_tensor(value)
     if hasattr(value, "tolist"):

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 from mcfc import syntax
 from mcfc.elements.classes import components
 from mcfc.errors import FormError, UnsupportedError
+from mcfc.expr.complex_parts import Conj
 from mcfc.expr.conditionals import require_value
 from mcfc.expr.core import Expr, Operator, Shape, merge_free
 from mcfc.expr.indexing import as_vector, tabulated
@@ -112,7 +113,7 @@ Inner = _row(
     "inner",
     lambda a, b: () if a == b else None,
     "differ; did you mean dot?",
-    lambda _, a, b: _sum(a[n] * b[n] for n in a),
+    lambda _, a, b: _sum(a[n] * Conj(b[n]) for n in a),
 )
 Dot = _row(
     "Dot",
@@ -121,7 +122,9 @@ Dot = _row(
     "do not fit: the last axis of one must match the first axis of the other",
     _dot,
 )
-Outer = _row("Outer", "outer", lambda a, b: a + b, "", lambda n, a, b: a[n[: len(a.shape)]] * b[n[len(a.shape) :]])
+Outer = _row(
+    "Outer", "outer", lambda a, b: a + b, "", lambda n, a, b: Conj(a[n[: len(a.shape)]]) * b[n[len(a.shape) :]]
+)
 Cross = _row("Cross", "cross", lambda a, b: a if a == b == (3,) else None, "must both be (3,)", _cross)
 Transposed = _row(
     "Transposed",
@@ -146,8 +149,11 @@ def _scalars(*operands: Operand) -> bool:
 
 
 def inner(a: Operand, b: Operand) -> Expr:
-    """Contract all axes of two tensors of one shape."""
-    return as_ufl(a) * b if _scalars(a, b) else Inner(a, b)
+    """Contract all axes of two tensors of one shape, the second one conjugated."""
+    a = as_ufl(a)
+    b = as_ufl(b)
+    is_product = _scalars(a, b) and (a.free or b.free or not isinstance(Conj(b), Conj))
+    return a * Conj(b) if is_product else Inner(a, b)
 
 
 def dot(a: Operand, b: Operand) -> Expr:
@@ -156,8 +162,8 @@ def dot(a: Operand, b: Operand) -> Expr:
 
 
 def outer(a: Operand, b: Operand, *more: Any) -> Expr:
-    """Return the tensor product."""
-    product = as_ufl(a) * as_ufl(b) if _scalars(a) or _scalars(b) else Outer(a, b)
+    """Return the tensor product, the first operand conjugated."""
+    product = Conj(a) * as_ufl(b) if _scalars(a) or _scalars(b) else Outer(a, b)
     return outer(product, *more) if more else product
 
 

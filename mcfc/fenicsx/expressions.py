@@ -16,7 +16,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from mcfc.algorithms.traversal import walk
 from mcfc.errors import UnsupportedError
-from mcfc.expr import conditionals, functions, geometry, literals
+from mcfc.expr import complex_parts, conditionals, functions, geometry, literals
 from mcfc.expr.core import Expr
 from mcfc.expr.differential import grad
 from mcfc.expr.form_arguments import Argument, Coefficient, Constant, set_name
@@ -36,8 +36,9 @@ _POINTWISE: dict[str, Any] = {
     "NotCondition": conditionals.Not,
     "MaxValue": functions.max_value,
     "MinValue": functions.min_value,
-    "Conj": lambda x: x,
-    "Real": lambda x: x,
+    "Conj": complex_parts.conj,
+    "Real": complex_parts.real,
+    "Imag": complex_parts.imag,
     "PositiveRestricted": lambda x: x("+") if x.domain else x,
     "NegativeRestricted": lambda x: x("-") if x.domain else x,
     **{name: getattr(conditionals, name.lower()) for name in "EQ NE LE GE LT GT".split()},
@@ -60,8 +61,6 @@ def translate_terminal(terminal: Any) -> Any:
     if not isinstance(terminal, ufl.Coefficient | ufl.Constant):
         return terminal
     if "_in_mcfc" not in vars(terminal):
-        if np.issubdtype(getattr(terminal, "dtype", float), np.complexfloating):
-            raise UnsupportedError(f"complex forms are not supported, and {terminal} is complex")
         if isinstance(terminal, ufl.Constant):
             own: Any = Constant(translate_domain(terminal.ufl_domain()), tuple(terminal.ufl_shape))
         else:
@@ -82,11 +81,9 @@ def _terminal(node: Any) -> Expr:
         return getattr(geometry, kind)(translate_domain(ufl.domain.extract_unique_domain(node)))
     if kind in ("Identity", "PermutationSymbol"):
         return getattr(literals, kind)(node.ufl_shape[0])
-    if kind in ("IntValue", "FloatValue"):
+    if kind in ("IntValue", "FloatValue", "ComplexValue"):
         return as_ufl(node.value())
-    raise UnsupportedError(
-        "complex forms are not supported" if kind in ("ComplexValue", "Imag") else f"UFL's {kind} is not supported"
-    )
+    raise UnsupportedError(f"UFL's {kind} is not supported")
 
 
 def _array(shape: tuple[int, ...], entry: Any) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Complex, Integral
 from typing import Any
 
 import numpy as np
@@ -135,6 +135,14 @@ class Measure:
         tags = self.tags if subdomain_id is None else subdomain_id
         return Measure(self.kind, self.domain if domain is None else domain, tags, metadata, subdomain_data)
 
+    def with_rule(self, rule: Rule) -> Measure:
+        other = self()
+        other.rule = rule
+        other._metadata = {"quadrature_degree": rule.degree, "quadrature_rule": rule.scheme}
+        if rule.points:
+            other._metadata |= {"quadrature_points": rule.points, "quadrature_weights": rule.weights}
+        return other
+
     def integral_type(self) -> str:
         return self.kind
 
@@ -167,7 +175,7 @@ class Measure:
         return MeasureSum([self]) + other
 
     def __rmul__(self, integrand: Any) -> Any:
-        if not isinstance(integrand, Expr | Real):
+        if not isinstance(integrand, Expr | Complex):
             raise FormError(f"an integrand is a scalar expression, not {type(integrand).__name__} {integrand}")
         return syntax.integrate(as_ufl(integrand), self)
 

@@ -15,12 +15,13 @@ from mcfc.algorithms.traversal import fold, walk
 from mcfc.cells import Mesh
 from mcfc.errors import FormError, MCFCError, UnsupportedError, warn
 from mcfc.expr.arithmetic import Division, Sum, quotient
+from mcfc.expr.complex_parts import ComplexOperator, Imag
 from mcfc.expr.core import ONE_SIDED, Expr
 from mcfc.expr.differential import Variable
 from mcfc.expr.form_arguments import Argument, Coefficient, FormArgument, is_single_valued
 from mcfc.expr.functions import BesselFunction
 from mcfc.expr.geometry import SpatialCoordinate
-from mcfc.expr.literals import ZERO, Zero, value_of
+from mcfc.expr.literals import ZERO, ImaginaryUnit, Zero, value_of
 from mcfc.forms.form import Form, Integral, missing_restriction
 from mcfc.forms.grouping import Region, Tags, share_kernels
 from mcfc.forms.measures import SYMBOLS, Rule, scheme_named
@@ -90,12 +91,27 @@ def _settle(leaf: Component, kind: str, affine: bool) -> Expr:
     return leaf.on(leaf.side or "+")
 
 
-def settle(scalar: Expr, kind: str, affine: bool, cache: dict[Expr, Expr] | None = None) -> Expr:
-    """Remove variables from a lowered expression, and check and settle its components."""
+def without_variables(scalar: Expr) -> Expr:
+    def rule(node: Expr, *operands: Expr) -> Expr:
+        if isinstance(node, Variable):
+            return operands[0]
+        return quotient(*operands) if isinstance(node, Division) else node.reconstruct(*operands)
+
+    return fold(scalar, rule)
+
+
+def settle(
+    scalar: Expr, kind: str, affine: bool, cache: dict[Expr, Expr] | None = None, is_complex: bool = False
+) -> Expr:
+    """Remove variables from a lowered expression, and check and settle its components. Real ones lose conjugates."""
 
     def rule(node: Expr, *operands: Expr) -> Expr:
         if isinstance(node, Component):
             return _settle(node, kind, affine)
+        if isinstance(node, ImaginaryUnit) and not is_complex:
+            raise FormError('there is a complex number, but the type is real; give dtype="complex128"')
+        if isinstance(node, ComplexOperator) and not is_complex:
+            return ZERO if isinstance(node, Imag) else operands[0]
         if isinstance(node, Variable):
             return operands[0]
         return quotient(*operands) if isinstance(node, Division) else node.reconstruct(*operands)
@@ -103,7 +119,7 @@ def settle(scalar: Expr, kind: str, affine: bool, cache: dict[Expr, Expr] | None
     return fold(scalar, rule, cache)
 
 
-def checked_integrands(form: Form, affine: bool = False) -> list[tuple[Integral, Expr]]:
+def checked_integrands(form: Form, affine: bool = False, is_complex: bool = False) -> list[tuple[Integral, Expr]]:
     """Lower each integral, and check that all are linear in the same arguments."""
     lower = Lowering()
     arguments = frozenset(form.arguments())
@@ -119,7 +135,7 @@ def checked_integrands(form: Form, affine: bool = False) -> list[tuple[Integral,
                         f"{describe_arguments(found)}; lhs and rhs split such a form"
                     )
             kind = integral.measure.kind
-            result.append((integral, settle(scalar, kind, affine, caches[kind])))
+            result.append((integral, settle(scalar, kind, affine, caches[kind], is_complex)))
         except MCFCError as error:
             raise type(error)(f"{integral.location}: {error}") from None
     return result
@@ -183,6 +199,16 @@ def check_size(scalar: Expr) -> None:
             order = float(value_of(node.ufl_operands[0]))
             if not order.is_integer() or abs(order) > limits.BESSEL_ORDER:
                 raise UnsupportedError(f"{node.name}: orders are integers up to {limits.BESSEL_ORDER}, not {order:g}")
+
+
+def rules_and_integrands(form: Form, domain: Mesh) -> list[tuple[Integral, Rule, Expr]]:
+    """Lower a complex form. Terms over the same entities are added, and get the rule that their sum needs."""
+    sums: dict[tuple[str, Rule, Tags], tuple[Integral, Expr]] = {}
+    for integral, scalar in checked_integrands(form, is_affine(domain), is_complex=True):
+        key = integral.measure.kind, _fixed_rule(integral, scalar), integral.measure.tags
+        first, earlier = sums.get(key, (integral, ZERO))
+        sums[key] = first, Sum(earlier, scalar)
+    return [(first, _complete(rule, x, kind, domain), x) for (kind, rule, _), (first, x) in sums.items()]
 
 
 def preprocess(form: Form, domain: Any = None) -> tuple[IntegralData, ...]:

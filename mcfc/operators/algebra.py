@@ -8,17 +8,19 @@ from typing import Any
 from mcfc.algorithms.arity import split_by_arguments
 from mcfc.algorithms.lowering import Lowering, expand_derivatives
 from mcfc.algorithms.scalars import lift
-from mcfc.algorithms.traversal import fold
+from mcfc.algorithms.traversal import extract_type, fold
 from mcfc.elements.classes import FunctionSpace, components
 from mcfc.elements.parts import sub_element
 from mcfc.errors import FormError
 from mcfc.expr.arithmetic import total
+from mcfc.expr.complex_parts import Conj
 from mcfc.expr.core import Expr, Shape, Terminal, common_domain
 from mcfc.expr.differential import SpatialDerivative
 from mcfc.expr.form_arguments import Argument, Coefficient, FormArgument
 from mcfc.expr.geometry import GeometricQuantity
 from mcfc.expr.indexing import Indexed, ListTensor, tabulated
 from mcfc.expr.literals import Zero, as_ufl
+from mcfc.expr.tensor_algebra import Inner, Outer
 from mcfc.forms.form import Form, Integral
 from mcfc.forms.measures import dx
 from mcfc.operators.foreign import as_expression, as_form
@@ -129,7 +131,7 @@ def system(form: Form) -> tuple[Form, Form]:
 
 
 def adjoint(form: Form, reordered_arguments: tuple[Argument, Argument] | None = None) -> Form:
-    """Swap the test and the trial function, which transposes the matrix."""
+    """Swap the test and the trial function, which transposes the matrix; and conjugate a complex one."""
     form = as_form(form, "adjoint")
     arguments = form.arguments()
     if len(arguments) != 2:
@@ -138,7 +140,9 @@ def adjoint(form: Form, reordered_arguments: tuple[Argument, Argument] | None = 
     first, second = reordered_arguments or (Argument(u.data[0], v.number()), Argument(v.data[0], u.number()))
     if first.number() >= second.number() or (first.data[0], second.data[0]) != (u.data[0], v.data[0]):
         raise FormError("adjoint: the new arguments must be a test function in the old trial space, and the reverse")
-    return replace(form, {u: first, v: second})
+    swapped = replace(form, {u: first, v: second})
+    # A form in which nothing is conjugated cannot be a complex one.
+    return swapped.map(Conj) if extract_type(form, (Conj, Inner, Outer)) else swapped
 
 
 def action(form: Form, coefficient: Any = None) -> Form:

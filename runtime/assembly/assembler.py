@@ -2,52 +2,17 @@
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
-import numpy as np
-from numpy.typing import DTypeLike
-
-from mcfc.codegen.compiler import as_dtype, request_key
-from mcfc.codegen.kernel import Kernel
-from mcfc.codegen.spec.request import Job
-from mcfc.codegen.spec.schedules import Schedule, as_schedule
-from mcfc.elements.classes import FiniteElementBase
-from mcfc.errors import FormError, InputError, UnsupportedError
-from mcfc.forms.preprocessing import IntegralData, preprocess
-from mcfc.operators.foreign import as_form
-from mcfc.runtime.assembly.conditions.constraints import constraints_on
-from mcfc.runtime.assembly.element_tensors import ElementTensors
-from mcfc.runtime.assembly.execution.literals import with_changing_numbers_as_parameters
-from mcfc.runtime.assembly.execution.setup import Setup
-from mcfc.runtime.assembly.execution.tasks import Task
+from mcfc.codegen.compiler import is_complex
+from mcfc.runtime.assembly.complex import ComplexAssembler
 from mcfc.runtime.assembly.execution.values import Values, device_of
-from mcfc.runtime.assembly.global_tensors import GlobalTensor, Lifting, global_tensor
 from mcfc.runtime.assembly.operators.matrix import Matrix
-from mcfc.runtime.assembly.operators.operator import Operator
-from mcfc.runtime.assembly.operators.plan import Plan
-from mcfc.runtime.assembly.planning import tuning
-from mcfc.runtime.assembly.planning.costs import ProductCosts, Storage, product_costs
-from mcfc.runtime.backends.device import Array, DeviceChoice
-from mcfc.runtime.backends.roofline import Cost
-from mcfc.runtime.backends.selection import get_device
-from mcfc.runtime.meshes.mesh import Mesh, require_mesh
-from mcfc.runtime.spaces.space import space_of
+from mcfc.runtime.assembly.real import RealAssembler
+from mcfc.runtime.meshes.mesh import Mesh
 
 
-def _as_in_kernel(integral: IntegralData, kernel: object) -> IntegralData:
-    """The kernel of another assembler may have parameters in place of numbers."""
-    if (
-        isinstance(kernel, Kernel)
-        and kernel.request.integral.regions[0].parameters[len(integral.regions[0].parameters) :]
-    ):
-        return with_changing_numbers_as_parameters(integral)
-    return integral
-
-
-class Assembler:
+class Assembler(RealAssembler):
     """A form on a mesh and a device. Kernels and index maps are built once, when they are first needed.
 
     bcs: conditions whose rows and columns become those of the identity, and whose values go into a vector.
@@ -57,177 +22,12 @@ class Assembler:
     kernels: kernels of this form, perhaps transformed, for `assemble` to run in place of its own.
     """
 
-    def __init__(
-        self,
-        form: Any,
-        mesh: Mesh,
-        *,
-        device: DeviceChoice = None,
-        dtype: DTypeLike = "float64",
-        bcs: Any = (),
-        lifting: Any = None,
-        schedule: Schedule | str | None = None,
-        tune: bool | str = False,
-        kernels: Sequence[Kernel] = (),
-    ) -> None:
-        self.form = as_form(form)
-        self.mesh = require_mesh(mesh, self.form.cell())
-        self.dtype = as_dtype(dtype)
-        self.device = get_device(device, mesh.partition, self.dtype)
-        #: The form's integrals, checked and lowered.
-        self.integrals = preprocess(self.form, mesh.ufl_domain())
-        #: The space of each argument, the test function's first.
-        self.spaces = tuple(space_of(mesh, argument.ufl_element()) for argument in self.form.arguments())
-        if mesh.comm is not None and any(f.basis.shared_by_all for space in self.spaces for f in space.layout.fields):
-            raise UnsupportedError("arguments in Real elements are not supported on a distributed mesh")
-        if [bool(tune), schedule is not None, bool(kernels)].count(True) > 1:
-            raise InputError("give only one of schedule, tune and kernels")
-        self._start(bcs, schedule, tune, kernels)
-        self._lifting = None if lifting is None else self._lifting_by(lifting)
+    def __new__(cls, *_: Any, **options: Any) -> Assembler:
+        return super().__new__(_ForComplexNumbers if is_complex(options.get("dtype", "float64")) else cls)
 
-    def _start(self, bcs: Any, schedule: Schedule | str | None, tune: bool | str, kernels: Sequence[Kernel]) -> None:
-        integrals = self.integrals
-        if len(kernels) == len(integrals):
-            integrals = tuple(map(_as_in_kernel, integrals, kernels))
-        self._setup = Setup(integrals, self.spaces, self.mesh, self.device, self.dtype, as_written=bool(kernels))
-        self._constraints = constraints_on(bcs, self.spaces, self.device, self.dtype)
-        self._schedule = self._setup.default_schedule if schedule is None else as_schedule(schedule)
-        self._tune = tune
-        self._kernels = self._checked(list(kernels)) if kernels else []
-        self._task: Task | None = None
-        self._plans: dict[Storage, Plan] = {}
 
-    def with_integrals(self, integrals: Sequence[IntegralData], element: FiniteElementBase) -> Assembler:
-        """Return an assembler like this one, without conditions, for integrals whose arguments are in an element."""
-        other = object.__new__(Assembler)
-        other.mesh = self.mesh
-        other.dtype = self.dtype
-        other.device = self.device
-        other.integrals = tuple(integrals)
-        other.spaces = (space_of(self.mesh, element),) * len(self.spaces)
-        other._lifting = None
-        other._start((), self._schedule, False, ())
-        return other
-
-    def _lifting_by(self, form: Any) -> Lifting:
-        other = Assembler(form, self.mesh, device=self.device, dtype=self.dtype)
-        if len(self.spaces) != 1 or [space.same_as(self.spaces[0]) for space in other.spaces] != [True, True]:
-            raise FormError("lifting takes a bilinear form whose arguments are both in the space of the linear form")
-        return lambda values, x: other.operator(values, Storage.RECOMPUTED) @ x
-
-    def _checked(self, kernels: list[Kernel]) -> list[Kernel]:
-        integrals = self._setup.integrals
-        if len(kernels) != len(integrals) or not all(isinstance(kernel, Kernel) for kernel in kernels):
-            raise InputError(f"kernels: expected {len(integrals)} kernels, one for each that compile_form gives")
-        own = []
-        for kernel, integral in zip(kernels, integrals, strict=True):
-            wanted = kernel.request.replace(
-                integral=integral, target=self.device.kind, dtype=self.dtype, job=Job.TENSOR
-            )
-            if kernel.request.coupling is not None and self._tensor.pattern is not None:
-                wanted = wanted.replace(coupling=self._tensor.pattern.coupling)
-            if request_key(wanted) != request_key(kernel.request):
-                raise InputError(f"kernels: {kernel.name} is not for this form, geometry, target and precision")
-            own.append(kernel.replace(request=wanted))
-        return own
-
-    @cached_property
-    def _tensor(self) -> GlobalTensor:
-        return global_tensor(self._setup, self._constraints, self._lifting)
-
-    @cached_property
-    def _element_tensors(self) -> ElementTensors:
-        return ElementTensors(self._setup, self._schedule, self._kernels)
-
-    def _build(self, schedule: Schedule) -> Task:
-        tensor = self._tensor
-        return self._setup.task(
-            Job.TENSOR, schedule, tensor.destinations, pattern=tensor.pattern, kernels=self._kernels
-        )
-
-    def _chosen(self, what: str, trial: tuning.Trial) -> Schedule:
-        return tuning.tune(self._setup, what, trial, self._tune == "atomics") if self._tune else self._schedule
-
-    @property
-    def schedules(self) -> list[Schedule]:
-        """The schedules that are worth trying on this device, the default first."""
-        return tuning.candidates(self._setup)
-
-    @property
-    def kernels(self) -> list[Kernel]:
-        """The kernels that `assemble` runs."""
-        return (self._task or self._build(self._schedule)).kernels
-
-    @property
-    def cost(self) -> Cost:
-        """The flops and the compulsory bytes of `assemble`."""
-        return (self._task or self._build(self._schedule)).cost(self._tensor.size)
-
-    @property
-    def schedule(self) -> Schedule | None:
-        """The schedule of the first kernel, with every choice made."""
-        return next((kernel.schedule for kernel in self.kernels), None)
-
-    @cached_property
-    def product_costs(self) -> ProductCosts:
-        return product_costs(self._setup, self._schedule)
-
-    def assemble(self, values: Values = None, out: Any = None) -> Any:
-        """Return a float, a vector or a Matrix. With `out`, an earlier result is refilled in place."""
-        tensor = self._tensor
-        out, array = tensor.prepare(out)
-        inputs = self._setup.binder.bind(values, array)
-
-        def trial(schedule: Schedule) -> Callable[[], Any]:
-            task = self._build(schedule)
-            return lambda: tensor.add_up(task, array, inputs)
-
-        if self._task is None:
-            self._task = self._build(self._chosen("tensor", trial))
-        result = tensor.assemble(self._task, array, inputs, values)
-        return result if out is None else out
-
-    def operator(self, values: Values = None, storage: str | None = None) -> Operator:
-        """Return a matrix-free operator that stores nothing ("recomputed"), "quadrature" data or element "matrices".
-
-        By default a cost model picks one of the first two.
-        """
-        if len(self.spaces) != 2:
-            raise FormError(f"an operator needs a form with 2 arguments, not {len(self.spaces)}")
-        kind = Storage.named(storage, "the storage of an operator") if storage else self.product_costs.storage
-        inputs = self._setup.binder.bind(values, copy=True)
-        inputs.wait()
-
-        def make(plan: Plan) -> Operator:
-            own = dataclasses.replace(inputs, stashes={})
-            plan.store.run(None, own)
-            return Operator(plan, own, self._constraints[0], self._constraints[1])
-
-        def trial(schedule: Schedule) -> Callable[[], Any]:
-            operator = make(Plan(self._setup, kind, schedule))
-            x = self.device.to_device(np.random.default_rng(0).random(operator.shape[1]), self.dtype)
-            y = operator @ x
-            return lambda: operator.apply(x, y)
-
-        if kind not in self._plans:
-            self._plans[kind] = Plan(self._setup, kind, self._chosen(kind, trial))
-        return make(self._plans[kind])
-
-    def element_tensors(self, values: Any = None, cells: Any = None, *, without_dS: bool = False) -> Any:
-        """Return (cells, test dofs, trial dofs, ...) for all cells or a slice or list of them, in the user's order.
-
-        Boundary and vertex terms add to their cell's tensor. `Space.cell_dofs` gives the dof of each row.
-        """
-        if not without_dS and any(len(integral.sides) > 1 for integral in self._setup.integrals):
-            raise UnsupportedError(
-                "a dS term couples two cells, so it has no place in a cell's tensor; take it from "
-                "facet_tensors, and the rest from element_tensors(without_dS=True)"
-            )
-        return self._element_tensors.of_cells(values, cells)
-
-    def facet_tensors(self, values: Values = None) -> tuple[np.ndarray, Array]:
-        """Return the '+' and '-' cell of each interior facet, and its dS tensor, with the '+' dofs first."""
-        return self._element_tensors.of_facets(values)
+class _ForComplexNumbers(ComplexAssembler, Assembler):
+    """What `Assembler` makes for a complex type."""
 
 
 def assemble(form: Any, mesh: Mesh, values: Values = None, *, out: Any = None, **options: Any) -> Any:

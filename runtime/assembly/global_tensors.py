@@ -119,7 +119,13 @@ class Vector:
 
 
 class SparseMatrix:
-    def __init__(self, setup: Setup, rows: Constraints, columns: Constraints) -> None:
+    """One that `is_square` gets ones in its fixed rows. `in_pairs` says that two columns stand for a complex one."""
+
+    def __init__(
+        self, setup: Setup, rows: Constraints, columns: Constraints, is_square: bool, in_pairs: bool = False
+    ) -> None:
+        self.is_square = is_square
+        self.in_pairs = in_pairs
         self.setup = setup
         self.rows = rows
         self.columns = columns
@@ -127,8 +133,8 @@ class SparseMatrix:
     @cached_property
     def pattern(self) -> Pattern:
         setup = self.setup
-        diagonal = self.rows.fields() if self.rows and self.rows is self.columns else []
-        return pattern_of(setup.spaces, setup.integrals, setup.domains, diagonal, setup.device)
+        diagonal = self.rows.fields() if self.rows and self.is_square else []
+        return pattern_of(setup.spaces, setup.integrals, setup.domains, diagonal, setup.device, self.in_pairs)
 
     @property
     def size(self) -> int:
@@ -140,7 +146,7 @@ class SparseMatrix:
 
     @cached_property
     def _elimination(self) -> Elimination:
-        return Elimination(self.pattern, self.rows, self.columns)
+        return Elimination(self.pattern, self.rows, self.columns, self.is_square)
 
     def prepare(self, out: Any) -> tuple[Matrix, Array]:
         setup = self.setup
@@ -168,5 +174,5 @@ def global_tensor(setup: Setup, constraints: Sequence[Constraints], lifting: Lif
     if arity > 2:
         raise UnsupportedError(f"a form with {arity} arguments has no global tensor here; use element_tensors")
     if arity == 2:
-        return SparseMatrix(setup, *constraints)
+        return SparseMatrix(setup, constraints[0], constraints[1], is_square=constraints[0] is constraints[1])
     return Vector(setup, constraints[0], lifting) if arity == 1 else Number(setup)

@@ -7,17 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mcfc.codegen.compiler import as_dtype
+from mcfc.codegen.compiler import as_dtype, as_number_type, is_complex
+from mcfc.codegen.fem.pairs import paired
+from mcfc.codegen.spec.complex_forms import real_expression
 from mcfc.errors import InputError
 from mcfc.expr.core import Expr
 from mcfc.expr.form_arguments import Coefficient
-from mcfc.operators.foreign import is_foreign
+from mcfc.operators.foreign import as_expression, is_foreign
+from mcfc.runtime.assembly.conditions.pairs import paired_values
 from mcfc.runtime.assembly.execution.interpolator import Interpolator
 from mcfc.runtime.assembly.execution.values import Values, as_values, device_of
 from mcfc.runtime.backends.device import DeviceChoice
 from mcfc.runtime.backends.selection import get_device
 from mcfc.runtime.meshes.mesh import Mesh
-from mcfc.runtime.spaces.function import Function, dofs_of
+from mcfc.runtime.spaces.function import Function, dofs_of, paired_value
 from mcfc.runtime.spaces.space import space_of
 
 
@@ -36,16 +39,26 @@ def interpolate(
     """
     space = space_of(mesh, element)
     values = as_values(values)
-    given = next((v for v in (value, *values.values()) if isinstance(v, Function)), None)
-    dtype = as_dtype(dtype or (given.dtype if given else "float64"))
-    device = get_device(device_of(device, values, value), mesh.partition, dtype)
+    functions = [v for v in (value, *values.values()) if isinstance(v, Function)]
+    given = max(functions, key=lambda function: is_complex(function.dtype), default=None)
+    dtype = as_number_type(dtype or (given.dtype if given else "float64"))
+    device = get_device(device_of(device, values, value), mesh.partition, as_dtype(dtype))
     if isinstance(value, Function) and not value.space.same_as(space):
         if value.mesh.connectivity is not mesh.connectivity:
             raise InputError("interpolate: the Function is on another mesh; give a callable that uses its at method")
         source = Coefficient(value.element)
         values = {source: value}
         value = source
-    if isinstance(value, Expr) or is_foreign(value):
+    is_expression = isinstance(value, Expr) or is_foreign(value)
+    if is_complex(dtype):
+        if is_expression:
+            values = paired_values(values, [value])
+            value = real_expression(as_expression(value), space.element)
+        else:
+            value = paired_value("interpolate", space.element, value)
+        parts = interpolate(paired(space.element), mesh, value, values, device=device, dtype=as_dtype(dtype))
+        dofs = parts.dofs.view(dtype)
+    elif is_expression:
         dofs = Interpolator(space, value, device, dtype)(values)
     else:
         dofs = dofs_of("interpolate", space, value, device, dtype)

@@ -24,8 +24,15 @@ class Array(Protocol):
     def nbytes(self) -> int: ...
     def reshape(self, shape: Any, /) -> Any: ...
 
+    def view(self, dtype: Any, /) -> Any: ...
+
 
 A = TypeVar("A", bound=Array)
+
+
+def in_parts(array: A) -> A:
+    """Return an array as real numbers, which are all that kernels take: of a complex one, a view of twice its size."""
+    return array.view(np.finfo(array.dtype).dtype) if array.dtype.kind == "c" else array
 
 
 @runtime_checkable
@@ -94,7 +101,7 @@ class Device(Protocol[A]):
 
     def zeros(self, size: int, dtype: DTypeLike) -> A:
         array = self.empty(size, dtype)
-        self.fill(array, 0)
+        self.fill(in_parts(array), 0)
         return array
 
     def converted(self, array: A, dtype: DTypeLike) -> A:
@@ -103,7 +110,7 @@ class Device(Protocol[A]):
 
     def copy(self, x: A) -> A:
         y = self.empty(x.size, x.dtype)
-        self.combine(y, 1, x, 0)
+        self.combine(in_parts(y), 1, in_parts(x), 0)
         return y
 
     @abstractmethod

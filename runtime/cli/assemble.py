@@ -11,6 +11,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from mcfc.codegen.compiler import NUMBER_TYPES, as_dtype, is_complex
 from mcfc.output import replacing
 from mcfc.runtime.arrays import relative_error, to_host
 from mcfc.runtime.assembly.assembler import Assembler, assemble
@@ -25,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_file(parser)
     inputs.add_mesh_and_values(parser)
     parser.add_argument("--device")
-    parser.add_argument("--dtype", choices=TOLERANCES, default="float64")
+    parser.add_argument("--dtype", choices=NUMBER_TYPES, default="float64")
     parser.add_argument("--schedule")
     parser.add_argument("-o", "--output", type=Path, metavar="DIR", help="where to write the results")
     parser.add_argument(
@@ -59,7 +60,7 @@ def run(options: argparse.Namespace) -> int:
     file, forms = inputs.chosen_forms(options)
     mesh = inputs.chosen_mesh(options.mesh, forms)
     values = inputs.chosen_values(file, options.set)
-    device = get_device(options.device, dtype=options.dtype)
+    device = get_device(options.device, dtype=as_dtype(options.dtype))
     results = {}
     status = 0
     print(f"device: {device!r}\nmesh: {mesh.num_cells} {mesh.cell} cells")
@@ -73,9 +74,10 @@ def run(options: argparse.Namespace) -> int:
             line += f", {1e3 * best_time(reassembly(assembler, values, result), device, 0):.2f} ms again"
         print(line)
         if options.check:
-            error = relative_error(results[name], to_host(assemble(form, mesh, values, device="numpy")))
+            precise = "complex128" if is_complex(options.dtype) else "float64"
+            error = relative_error(results[name], to_host(assemble(form, mesh, values, device="numpy", dtype=precise)))
             remark = ""
-            if error > TOLERANCES[options.dtype]:
+            if error > TOLERANCES[as_dtype(options.dtype)]:
                 status = 1
                 remark = " (too large)"
             print(f"{name}: relative difference from the NumPy reference {error:.1e}{remark}")

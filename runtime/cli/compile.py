@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 
 from mcfc.codegen import compile_form
-from mcfc.codegen.compiler import identifier
+from mcfc.codegen.compiler import NUMBER_TYPES, identifier
 from mcfc.codegen.export import exported_files
 from mcfc.codegen.kernel import STEPS, Kernel
 from mcfc.codegen.nvidia import resources
@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_file(parser)
     parser.add_argument("--target", choices=DIALECTS, default="opencl")
     parser.add_argument("-o", "--output", type=Path, default=Path(), metavar="DIR")
-    parser.add_argument("--dtype", choices=("float64", "float32"), default="float64")
+    parser.add_argument("--dtype", choices=NUMBER_TYPES, default="float64")
     parser.add_argument("--schedule", help="for example threads64, teams16 or lanes4")
     parser.add_argument("--geometry-degree", type=int, choices=(1, 2, 3), help="for curved cells")
     parser.add_argument(

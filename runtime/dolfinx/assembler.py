@@ -28,7 +28,8 @@ class _Fixed(NamedTuple):
 
 
 def _fixed(bcs: Sequence[Any], V: Any, size: int) -> _Fixed:
-    fixed = _Fixed(np.zeros(size, bool), np.zeros(size, V.mesh.geometry.x.dtype))
+    dtypes = [np.asarray(bc.g.x.array if hasattr(bc.g, "x") else bc.g.value).dtype for bc in bcs]
+    fixed = _Fixed(np.zeros(size, bool), np.zeros(size, np.result_type(V.mesh.geometry.x.dtype, *dtypes)))
     for bc in bcs:
         if V._cpp_object.contains(getattr(bc.function_space, "_cpp_object", bc.function_space)):
             fixed.mask[bc.dof_indices()[0]] = True
@@ -108,7 +109,7 @@ class Assembler:
 
     def _their_matrix(self, matrix: Matrix) -> scipy.sparse.csr_array:
         left, right = map(self._change, self._spaces)
-        if not _is_permutation(left) or not _is_permutation(right):
+        if matrix.dtype.kind == "c" or not _is_permutation(left) or not _is_permutation(right):
             return (left.T @ matrix.to_host() @ right).tocsr().astype(matrix.dtype).sorted_indices()
         if self._reordering is None:
             self._reordering = _Reordering(matrix, left, right)

@@ -17,6 +17,8 @@ def petsc_matrix(rows: Any, comm: Any, own_columns: int) -> Any:
         raise UnsupportedError("to_petsc needs petsc4py, which is not installed") from None
     if rows.shape[1] >= 2 ** (8 * np.dtype(PETSc.IntType).itemsize - 1):
         raise UnsupportedError(f"{rows.shape[1]} columns need a PETSc that is built with 64-bit indices")
+    if rows.dtype.kind == "c" and np.dtype(PETSc.ScalarType).kind != "c":
+        raise UnsupportedError("a complex matrix needs a PETSc that is built with complex numbers")
     arrays = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data.astype(PETSc.ScalarType)
     sizes = (rows.shape[0], None), (own_columns, rows.shape[1])
     matrix = PETSc.Mat().createAIJ(sizes, csr=arrays, comm=PETSc.COMM_SELF if comm is None else comm)

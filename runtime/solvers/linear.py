@@ -10,11 +10,11 @@ from typing import TypeVar
 import numpy as np
 
 from mcfc.errors import ConvergenceError, InputError, warn
-from mcfc.runtime.assembly.assembler import Assembler
 from mcfc.runtime.assembly.conditions.constraints import Constraints
 from mcfc.runtime.assembly.execution.values import Values
 from mcfc.runtime.assembly.operators.linear import LinearMap
 from mcfc.runtime.assembly.operators.matrix import Matrix
+from mcfc.runtime.assembly.real import RealAssembler
 from mcfc.runtime.backends.device import Array
 from mcfc.runtime.progress import Progress, log
 from mcfc.runtime.solvers import krylov
@@ -73,10 +73,10 @@ class LinearSolver:
 
     def __init__(
         self,
-        form: Assembler,
+        form: RealAssembler,
         constraints: Constraints,
         method: str,
-        preconditioner: str | Assembler,
+        preconditioner: str | RealAssembler,
         matrix_free: bool,
         null_vectors: Sequence[Array] | None = None,
     ) -> None:
@@ -84,7 +84,7 @@ class LinearSolver:
         self.method = self.asked
         self._form = form
         self.system = System(constraints, form.dtype)
-        if isinstance(preconditioner, Assembler):
+        if isinstance(preconditioner, RealAssembler):
             self.preconditioning = Preconditioning.MULTIGRID
             self.blocks = Blocks(self.system, preconditioner, is_own=False)
         else:
@@ -99,6 +99,8 @@ class LinearSolver:
         fits = self.system.size <= _DIRECT_DOFS[constraints.space.mesh.cell.tdim]
         self._can_factorise = self.asked == Method.AUTO and not matrix_free and fits
         self.may_need_entries = needs_entries or self._can_factorise
+        #: Whether an unsymmetric matrix is factorised at once, where that fits.
+        self.prefers_factors = False
         self.history: list[float] = []
         self._values: Values = None
         self._is_prepared = False
@@ -192,7 +194,10 @@ class LinearSolver:
 
     def _method_for(self, has_one_sign: bool) -> Method:
         if has_one_sign:
-            return Method.CG if self._is_symmetric() else Method.GMRES
+            if self._is_symmetric():
+                return Method.CG
+            if not self.prefers_factors:
+                return Method.GMRES
         if self.preconditioning == Preconditioning.MULTIGRID:
             return Method.MINRES if self._is_symmetric() else Method.GMRES
         return Method.DIRECT if self._can_factorise else Method.GMRES

@@ -7,18 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from mcfc.codegen.compiler import as_dtype
+from mcfc.codegen.compiler import as_dtype, as_number_type, is_complex
+from mcfc.codegen.fem.pairs import paired, places
 from mcfc.elements.classes import FiniteElementBase
 from mcfc.elements.parts import parts_of
 from mcfc.errors import InputError
 from mcfc.expr.core import Expr
-from mcfc.runtime.arrays import device_vector, kind_of, real_array
-from mcfc.runtime.backends.device import Array, Device, DeviceChoice
+from mcfc.runtime.arrays import device_vector, kind_of, real_array, require_fit, to_host
+from mcfc.runtime.backends.device import Array, Device, DeviceChoice, in_parts
 from mcfc.runtime.backends.selection import devices, get_device
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.ghosts import with_ghosts
 from mcfc.runtime.spaces.interpolation import interpolate_on_host, is_uniform
 from mcfc.runtime.spaces.location import values_at
+from mcfc.runtime.spaces.pairs import paired_on_host
 from mcfc.runtime.spaces.space import Space, space_of
 
 
@@ -35,9 +37,9 @@ class Function:
         dtype: DTypeLike = "float64",
     ) -> None:
         self.space = space_of(mesh, element)
-        self.dtype = as_dtype(dtype)
-        self.device = get_device(device, mesh.partition, self.dtype)
-        self.device.require(self.dtype)
+        self.dtype = as_number_type(dtype)
+        self.device = get_device(device, mesh.partition, as_dtype(dtype))
+        self.device.require(as_dtype(dtype))
         self.dofs = self.device.zeros(self.space.size, self.dtype) if dofs is None else dofs
 
     @property
@@ -66,6 +68,33 @@ class Function:
     def _like(self, space: Space, dofs: Array) -> Function:
         return Function(space.element, self.mesh, dofs, device=self.device, dtype=self.dtype)
 
+    @property
+    def parts(self) -> Function:
+        """The real Function in the paired element. It shares the dofs of a complex one."""
+        real = as_dtype(self.dtype)
+        if is_complex(self.dtype):
+            return Function(paired(self.element), self.mesh, in_parts(self.dofs), device=self.device, dtype=real)
+        result = Function(paired(self.element), self.mesh, device=self.device, dtype=real)
+        self.device.move(result.dofs, self._places_of_part(0), self.dofs, None)
+        return result
+
+    def _places_of_part(self, part: int) -> Array:
+        return self.device.share(np.arange(part, 2 * self.space.size, 2, dtype=np.int32))
+
+    def _part(self, part: int) -> Function:
+        result = Function(self.element, self.mesh, device=self.device, dtype=as_dtype(self.dtype))
+        self.device.move(result.dofs, None, self.parts.dofs, self._places_of_part(part))
+        return result
+
+    @property
+    def real(self) -> Function:
+        """A copy of the real part."""
+        return self._part(0)
+
+    @property
+    def imag(self) -> Function:
+        return self._part(1)
+
     def to_host(self) -> np.ndarray:
         return self.device.to_host(self.dofs)
 
@@ -83,11 +112,16 @@ class Function:
 
     def assign(self, value: Any) -> None:
         """Overwrite the dofs, in place, with those of any value that assembly takes."""
+        if is_complex(self.dtype):
+            self.parts.assign(paired_value("the value", self.element, value))
+            return
         self.device.combine(self.dofs, 1, dofs_of("the value", self.space, value, self.device, self.dtype), 0)
 
     def sub(self, *index: int) -> Function:
         """Return a copy of one part of a mixed function, or of one component. More indices go further down."""
         space, dofs = self.space.sub(index)
+        if is_complex(self.dtype):
+            return self._like(space, self.parts.sub(*index).dofs.view(self.dtype))
         part = self.device.empty(space.size, self.dtype)
         self.device.move(part, None, self.dofs, self.device.share(dofs))
         return self._like(space, part)
@@ -102,6 +136,11 @@ class Function:
 
     def at(self, points: ArrayLike) -> Any:
         """Return the values (n, *value shape) at points (n, gdim), or the value at one point."""
+        if is_complex(self.dtype):
+            parts = self.parts.at(points)
+            leading = parts.shape[: parts.ndim - len(paired(self.element).value_shape())]
+            values = parts.reshape(*leading, -1)[..., places(self.element)] @ np.array([1, 1j])
+            return values.reshape((*leading, *self.element.value_shape()))[()]
         return values_at(self.space, with_ghosts(self.space, self.to_host()), points)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: Any = None) -> np.ndarray:
@@ -139,10 +178,23 @@ def check_function(what: str, function: Function, space: Space, device: Device) 
         raise InputError(f"{what}: the Function is on the device {function.device}, not on {device}")
 
 
+def paired_value(what: str, element: FiniteElementBase, value: Any) -> Any:
+    """Return any real or complex value that assembly takes as one for the paired element."""
+    if isinstance(value, Function):
+        return value.parts
+    if isinstance(value, Expr):
+        raise InputError(f"{what}: the value is an expression; make a Function of it with interpolate")
+    if not callable(value) and kind_of(value) != "numpy":
+        is_ready = hasattr(value, "view") and value.dtype.kind == "c" and value.flags.c_contiguous
+        return in_parts(value) if is_ready else paired_on_host(what, element, to_host(value))
+    return paired_on_host(what, element, value)
+
+
 def dofs_of(what: str, space: Space, value: Any, device: Device, dtype: str) -> Any:
     """Return on a device the dofs of a Function, an array of dofs, a constant or a callable."""
     if isinstance(value, Function):
         check_function(what, value, space, device)
+        require_fit(what, value.dtype, dtype)
         return device.converted(value.dofs, dtype)
     if isinstance(value, Expr):
         raise InputError(f"{what}: the value is an expression; make a Function of it with interpolate")

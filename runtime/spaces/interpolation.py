@@ -15,29 +15,29 @@ from mcfc.runtime.spaces.space import Space
 _POINTS = 2**18
 
 
-def _stacked(what: str, result: object, count: int) -> np.ndarray:
+def _stacked(what: str, result: object, count: int, kind: type) -> np.ndarray:
     """Make an array of nested lists, in which some components may be plain numbers."""
     if isinstance(result, list | tuple) and result and not (len(result) == count > 9 and np.ndim(result[0]) == 0):
-        parts = [_stacked(what, part, count) for part in result]
+        parts = [_stacked(what, part, count, kind) for part in result]
         if len({part.shape for part in parts}) > 1:
             raise InputError(f"{what}: the function returns components of different shapes")
         return np.stack(parts)
-    array = real_array(what, result)
+    array = real_array(what, result, kind)
     return np.broadcast_to(array, count) if not array.ndim else array
 
 
-def sample(what: str, element: FiniteElementBase, value: Any, points: np.ndarray) -> np.ndarray:
+def sample(what: str, element: FiniteElementBase, value: Any, points: np.ndarray, kind: type = float) -> np.ndarray:
     """Return (components, points) values of a constant or a function at points (n, gdim)."""
     shape = element.value_shape()
     size = element.value_size()
     count = len(points)
     if not callable(value):
-        return np.broadcast_to(uniform_value(what, element, value)[:, None], (size, count))
+        return np.broadcast_to(uniform_value(what, element, value, kind)[:, None], (size, count))
     if not count:
         return np.zeros((size, 0))
     # An extra point keeps the axis of the points from being taken for one of the value's.
     padded = np.vstack([points, *[points[:1]] * (max(10, size + 1) - count)])
-    array = _stacked(what, value(padded.T.copy()), len(padded))
+    array = _stacked(what, value(padded.T.copy()), len(padded), kind)
     if array.shape == shape:
         array = np.broadcast_to(array[..., None], (*shape, len(padded)))
     if array.shape not in ((*shape, len(padded)), (size, len(padded))):
@@ -46,7 +46,7 @@ def sample(what: str, element: FiniteElementBase, value: Any, points: np.ndarray
             f"{what}: for x of shape (gdim, points) the function must return shape "
             f"{(*shape, 'points')}, not {found}".replace("'points'", "points")
         )
-    return _consistent(what, element, array.reshape(size, -1)[:, :count].astype(float))
+    return _consistent(what, element, array.reshape(size, -1)[:, :count].astype(kind))
 
 
 def _consistent(what: str, element: FiniteElementBase, values: np.ndarray) -> np.ndarray:
@@ -62,12 +62,12 @@ def is_uniform(element: FiniteElementBase, array: np.ndarray) -> bool:
     return array.shape == element.value_shape() or (not array.ndim and (array == 0 or element.value_size() == 1))
 
 
-def uniform_value(what: str, element: FiniteElementBase, value: Any) -> np.ndarray:
+def uniform_value(what: str, element: FiniteElementBase, value: Any, kind: type = float) -> np.ndarray:
     """Return the flattened components of a value that is the same everywhere."""
-    array = real_array(what, value)
+    array = real_array(what, value, kind)
     if not is_uniform(element, array):
         raise InputError(f"{what}: expected a value of shape {element.value_shape()}, found shape {array.shape}")
-    return _consistent(what, element, np.broadcast_to(array, element.value_shape()).astype(float).ravel())
+    return _consistent(what, element, np.broadcast_to(array, element.value_shape()).astype(kind).ravel())
 
 
 def interpolate_on_host(what: str, space: Space, value: Any, cells: np.ndarray | None = None) -> np.ndarray:

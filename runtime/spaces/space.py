@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mcfc.codegen.fem.layout import layout_of
+from mcfc.codegen.fem.pairs import paired
 from mcfc.codegen.fem.quadrature import symmetries
 from mcfc.elements.classes import FiniteElementBase, as_space
 from mcfc.elements.parts import sub_element
@@ -137,3 +138,8 @@ def space_of(mesh: Any, element: Any) -> Space:
     if space is None:
         space = mesh.spaces[element] = Space(mesh, element)
     return space
+
+
+def paired_space(space: Space) -> Space:
+    """Return the real space whose dofs are the parts of complex ones."""
+    return space_of(space.mesh, paired(space.element))

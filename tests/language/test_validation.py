@@ -71,7 +71,6 @@ def test_refused_before_code_generation(text, message):
     ("text", "message"),
     [
         ("TestFunction(FiniteElement('Argyris', triangle, 5)) * dx", "Argyris"),
-        ("1j * v * dx", "complex"),
         ("bessel_J(0.5, w) * dx", "orders are integers"),
         ("derivative(w * dx, x)", "shape derivatives"),
         ("v * dx(scheme='GLL')", "GLL"),

@@ -105,6 +105,9 @@ class ndarray:
     def reshape(self, *shape):
         return ndarray(self._host.reshape(*shape), self.device.id)
 
+    def view(self, dtype):
+        return ndarray(self._host.view(dtype), self.device.id)
+
     def ravel(self):
         return self.reshape(-1)
 

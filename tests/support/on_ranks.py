@@ -59,6 +59,8 @@ def solutions(mesh):
     for options in ({"method": "cg"}, {"method": "gmres"}, {"method": "direct"}, {"matrix_free": True}):
         yield runtime.solve(a == x[0] * v * dx, mesh, bcs=bcs, device=device, rtol=1e-12, **options)
     yield runtime.solve((1 + w**2) * inner(grad(w), grad(v)) * dx == 0, mesh, bcs=bcs, unknown=w, device=device)
+    waves = a - (9 + 1j) * inner(u, v) * dx == inner(1j, v) * dx
+    yield runtime.solve(waves, mesh, bcs=bcs, device=device, dtype="complex128").imag
     W = VectorElement("P", triangle, 2) * FiniteElement("P", triangle, 1)
     (z, p), (y, q) = TrialFunctions(W), TestFunctions(W)
     stokes = (inner(grad(z), grad(y)) - p * div(y) - q * div(z)) * dx == x[0] * y[1] * dx

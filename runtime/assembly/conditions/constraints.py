@@ -11,7 +11,7 @@ from mcfc.errors import InputError
 from mcfc.expr.core import ON_FACET, Expr
 from mcfc.operators.foreign import as_expression, is_foreign
 from mcfc.runtime.arrays import kind_of, real_array
-from mcfc.runtime.assembly.conditions.dirichlet import DirichletBC
+from mcfc.runtime.assembly.conditions.dirichlet import DirichletBC, listed
 from mcfc.runtime.assembly.conditions.facet_values import facet_interpolator
 from mcfc.runtime.assembly.execution.interpolator import Interpolator, Patch
 from mcfc.runtime.assembly.execution.values import Values
@@ -133,11 +133,8 @@ class Constraints:
 
 def constraints_on(bcs: Any, spaces: Sequence[Space], device: Device, dtype: str) -> tuple[Constraints, ...]:
     """Sort conditions by the spaces of a form's arguments. Equal spaces get one object."""
-    if not isinstance(bcs, list | tuple):
-        bcs = [] if bcs is None else [bcs]
+    bcs = listed(bcs)
     for bc in bcs:
-        if not isinstance(bc, DirichletBC):
-            raise InputError(f"bcs: expected DirichletBCs, not {type(bc).__name__}")
         if not any(space_of(space.mesh, bc.element).same_as(space) for space in spaces):
             found = " and ".join(str(space.element) for space in spaces) or "none"
             raise InputError(
@@ -154,12 +151,12 @@ def constraints_on(bcs: Any, spaces: Sequence[Space], device: Device, dtype: str
 class Elimination:
     """Zeroes the rows and columns of fixed dofs in a matrix, with ones on the diagonal of a square one."""
 
-    def __init__(self, pattern: Pattern, rows: Constraints, columns: Constraints) -> None:
+    def __init__(self, pattern: Pattern, rows: Constraints, columns: Constraints, is_square: bool) -> None:
         fixed = rows.mask()
         self.device = pattern.device
         hit = np.repeat(fixed, np.diff(pattern.row_starts)) | columns.mask()[pattern.columns()]
         self.zeros = self.device.share(np.flatnonzero(hit).astype(np.int32))
-        ones = pattern.diagonal[1][fixed[pattern.diagonal[0]]] if rows is columns else np.zeros(0, np.int32)
+        ones = pattern.diagonal[1][fixed[pattern.diagonal[0]]] if is_square else np.zeros(0, np.int32)
         self.ones = self.device.share(ones)
 
     def apply(self, data: Array) -> None:

@@ -159,3 +159,13 @@ class DirichletBC:
     def dofs(self, mesh: Mesh) -> np.ndarray:
         """Return the indices of the dofs that the condition fixes on a mesh."""
         return np.sort(self.locate(mesh).dofs)
+
+
+def listed(bcs: Any) -> list[DirichletBC]:
+    """Return one condition, several or None as a list."""
+    if not isinstance(bcs, list | tuple):
+        bcs = [] if bcs is None else [bcs]
+    for bc in bcs:
+        if not isinstance(bc, DirichletBC):
+            raise InputError(f"bcs: expected DirichletBCs, not {type(bc).__name__}")
+    return list(bcs)

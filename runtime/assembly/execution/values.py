@@ -117,7 +117,7 @@ class Binder:
         layout = layout_of(element)
         if isinstance(value, Function):
             check_function(what, value, space_of(self.mesh, element), self.device)
-            return value.to_host().astype(float)
+            return real_array(what, value.to_host()).astype(float)
         if callable(value):
             vertices = self.mesh.connectivity.vertex_points
             found = sample(what, element, value, self.mesh.points[vertices[:: len(vertices) // 99 + 1]])
@@ -125,7 +125,7 @@ class Binder:
                 raise InputError(f"{what}: it is a constant, but its function varies over the mesh")
             flat = found[:, 0] if found.size else np.zeros(len(found))
         else:
-            array = real_array(what, value) if kind_of(value) == "numpy" else to_host(value)
+            array = real_array(what, value if kind_of(value) == "numpy" else to_host(value))
             if array.shape == (layout.size,) and not is_uniform(element, array):
                 return array.astype(float)
             flat = uniform_value(what, element, array)

@@ -65,10 +65,11 @@ def pattern_of(
     domains: Sequence[Domain],
     diagonal: Sequence[int],
     device: Device,
+    in_pairs: bool = False,
 ) -> Pattern:
     """Return the CSR structure of a bilinear form. The fields in `diagonal` get all their diagonal entries as well."""
     couplings = [(frozenset(coupled_parts(x)), domain.entities) for x, domain in zip(integrals, domains, strict=True)]
     test, trial = (DofMap(space.layout, space.numberings, space.ghosted.counts) for space in spaces)
-    key = test.layout, trial.layout, frozenset(couplings), tuple(diagonal), device
+    key = test.layout, trial.layout, frozenset(couplings), tuple(diagonal), device, in_pairs
     known = spaces[0].mesh.tagging.derived.setdefault("patterns", Recent(_KEPT_PATTERNS))
-    return known.get(key, lambda: Pattern(test, trial, couplings, diagonal, device))
+    return known.get(key, lambda: Pattern(test, trial, couplings, diagonal, device, in_pairs))

@@ -102,7 +102,10 @@ def _offset_dtype(longest_row: int) -> str:
 
 
 class Pattern:
-    """The CSR structure of some pairs of parts on some entities. The fields in `diagonal` get all of theirs as well."""
+    """The CSR structure of some pairs of parts on some entities. The fields in `diagonal` get all of theirs as well.
+
+    `in_pairs` says that the columns 2j and 2j + 1 are the parts of a complex one, and so are stored together.
+    """
 
     def __init__(
         self,
@@ -111,19 +114,23 @@ class Pattern:
         couplings: Sequence[tuple[Set[tuple[Part, Part]], Entities]],
         diagonal: Sequence[int],
         device: Device,
+        in_pairs: bool = False,
     ) -> None:
+        self._width = 2 if in_pairs else 1
         self.test = test
         self.trial = trial
         self.device = device
         self.shape = test.size, trial.size
         #: What others have derived from this pattern for some batches, such as the offsets of their entries.
         self.derived: weakref.WeakKeyDictionary[Batches, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
-        blocks = {StoredBlock(f, c, f, c) for f in diagonal for c in range(test.layout.fields[f].copies)}
+        blocks = {StoredBlock(f, c, f, self._width * c) for f in diagonal for c in range(test.layout.fields[f].copies)}
         meetings: dict[tuple[int, int], list[_Meeting]] = {}
         for pairs, entities in couplings:
             blocks |= {StoredBlock(a.field, a.copy, b.field, b.copy) for a, b in pairs}
             for f, g, s, t in sorted({(a.field, b.field, a.side == "-", b.side == "-") for a, b in pairs}):
                 meetings.setdefault((f, g), []).append(_Meeting(entities.cells[:, int(s)], entities.cells[:, int(t)]))
+        if in_pairs:
+            blocks |= {block._replace(trial_copy=block.trial_copy ^ 1) for block in blocks}
         groups = {}
         for f, g in sorted({(block.test_field, block.trial_field) for block in blocks}):
             rows, columns = self._nodes(f, g, meetings.get((f, g), []))
@@ -242,6 +249,6 @@ class Pattern:
     @functools.cached_property
     def diagonal(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows that store their diagonal entry, and its index."""
-        rows = np.arange(min(self.shape), dtype=np.int32)
-        found = self.positions(rows[:, None], rows[:, None]).ravel().astype(np.int32)
+        rows = np.arange(min(self.shape[0], self.shape[1] // self._width), dtype=np.int32)
+        found = self.positions(rows[:, None], self._width * rows[:, None]).ravel().astype(np.int32)
         return rows[found >= 0], found[found >= 0]

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 
+import numpy as np
+
 from mcfc.codegen.kernel import Kernel
 from mcfc.runtime.assembly.conditions.constraints import Constraints
 from mcfc.runtime.assembly.execution.values import Inputs
@@ -99,6 +101,14 @@ class Operator(LinearMap):
 
     def diagonal(self) -> Array:
         self._require_square()
+        return self.diagonal_of(self._plan)
+
+    @property
+    def fixed_rows(self) -> np.ndarray:
+        return self._rows.dofs
+
+    def diagonal_of(self, plan: Plan) -> Array:
+        """Return the diagonal of a form that has this one's spaces and coefficients."""
         result = self.device.zeros(self.test.ghosted.size, self.dtype)
-        self._plan.diagonal.run(result, self._inputs)
+        plan.diagonal.run(result, self._inputs)
         return self._rows.fill(self._row_ghosts.owned(result) if self._is_distributed else result, 1)

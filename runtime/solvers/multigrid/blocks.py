@@ -7,8 +7,8 @@ import functools
 import numpy as np
 
 from mcfc.errors import InputError, warn
-from mcfc.runtime.assembly.assembler import Assembler
 from mcfc.runtime.assembly.execution.values import Values
+from mcfc.runtime.assembly.real import RealAssembler
 from mcfc.runtime.backends.device import Array
 from mcfc.runtime.solvers.multigrid.hierarchy import Hierarchy
 from mcfc.runtime.solvers.multigrid.subspaces import coarser_bases, is_stiff
@@ -25,7 +25,7 @@ _SLOWDOWN = 1.5
 class Blocks:
     """`is_own` says that the form is that of the system, whose matrix can then serve as the finest level."""
 
-    def __init__(self, system: System, assembler: Assembler, is_own: bool) -> None:
+    def __init__(self, system: System, assembler: RealAssembler, is_own: bool) -> None:
         self.system = system
         self.device = system.device
         self.assembler = assembler

@@ -6,10 +6,10 @@ import numpy as np
 
 from mcfc.codegen.fem.basis import Basis
 from mcfc.elements.classes import FiniteElementBase, VectorElement
-from mcfc.runtime.assembly.assembler import Assembler
 from mcfc.runtime.assembly.execution.values import Values
 from mcfc.runtime.assembly.operators.linear import LinearMap
 from mcfc.runtime.assembly.operators.matrix import Matrix
+from mcfc.runtime.assembly.real import RealAssembler
 from mcfc.runtime.backends.device import Array
 from mcfc.runtime.solvers.multigrid.aggregation import aggregate_below
 from mcfc.runtime.solvers.multigrid.levels import Level, largest_eigenvalue
@@ -23,7 +23,7 @@ _DRIFT = 2
 class _FormLevel(Level):
     """A level whose matrix comes from the form."""
 
-    def __init__(self, assembler: Assembler, fixed: np.ndarray) -> None:
+    def __init__(self, assembler: RealAssembler, fixed: np.ndarray) -> None:
         super().__init__(assembler.device, assembler.spaces[0].size, assembler.dtype)
         self.assembler = assembler
         self.space = assembler.spaces[0]
@@ -49,7 +49,7 @@ class _FormLevel(Level):
 class Hierarchy:
     """Multigrid for the block of one field in a form. A block that does not need it, or cannot have it, is smoothed."""
 
-    def __init__(self, whole: Assembler, field: int, fixed: np.ndarray) -> None:
+    def __init__(self, whole: RealAssembler, field: int, fixed: np.ndarray) -> None:
         self.device = whole.device
         self.mesh = whole.mesh
         basis = whole.spaces[0].layout.fields[field].basis
@@ -59,7 +59,7 @@ class Hierarchy:
             single = own.element.on(self.mesh.cell)
             return single if copies == 1 else VectorElement(single, dim=copies)
 
-        def assembler(own: Basis) -> Assembler:
+        def assembler(own: Basis) -> RealAssembler:
             return whole.with_integrals(on_subspace(whole.integrals, field, element(own)), element(own))
 
         is_alone = len(whole.spaces[0].layout.fields) == 1
