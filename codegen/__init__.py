@@ -1,8 +1,8 @@
 """From forms to CUDA and OpenCL kernels."""
 
 from mcfc.codegen.cache import cache_directory
-from mcfc.codegen.compiler import compile_form
+from mcfc.codegen.compiler import compile_expression, compile_form
 from mcfc.codegen.kernel import Kernel
 from mcfc.codegen.spec.schedules import Schedule
 
-__all__ = ["Kernel", "Schedule", "cache_directory", "compile_form"]
+__all__ = ["Kernel", "Schedule", "cache_directory", "compile_expression", "compile_form"]

@@ -17,16 +17,21 @@ from mcfc.algorithms.signature import signature
 from mcfc.cells import Mesh
 from mcfc.codegen import cache
 from mcfc.codegen.fem.layout import coordinate_basis, layout_of
-from mcfc.codegen.fem.pairs import COMPLEX_TYPES, REAL_TYPES
+from mcfc.codegen.fem.pairs import COMPLEX_TYPES, REAL_TYPES, paired
 from mcfc.codegen.kernel import Kernel, generator
-from mcfc.codegen.spec.complex_forms import View, real_form
+from mcfc.codegen.spec.complex_forms import View, real_expression, real_form
 from mcfc.codegen.spec.dialects import DIALECTS
-from mcfc.codegen.spec.request import Code, Request
+from mcfc.codegen.spec.interpolation import interpolation, scalars_of
+from mcfc.codegen.spec.request import Code, Job, Request
 from mcfc.codegen.spec.schedules import Mapping, Schedule, Strategy, as_schedule
-from mcfc.errors import InputError
+from mcfc.elements.classes import FiniteElementBase, TensorElement
+from mcfc.elements.special import QuadratureElement
+from mcfc.errors import FormError, InputError
 from mcfc.expr.form_arguments import given_name
+from mcfc.expr.indexing import as_vector
+from mcfc.expr.literals import as_ufl
 from mcfc.forms.preprocessing import IntegralData, preprocess
-from mcfc.operators.foreign import as_form
+from mcfc.operators.foreign import as_expression, as_form
 
 NUMBER_TYPES = (*COMPLEX_TYPES, *REAL_TYPES)
 _log = logging.getLogger("mcfc")
@@ -34,7 +39,13 @@ _recent: OrderedDict[str, Code] = OrderedDict()
 #: Kernels that stay in memory: those of some dozens of forms, with all their jobs.
 _RECENT_KERNELS = 256
 # Not dx, ds and dS: macros and some file systems ignore case.
-_SUFFIXES = {"cell": "cells", "exterior_facet": "boundary", "interior_facet": "facets", "vertex": "vertices"}
+_SUFFIXES = {
+    "cell": "cells",
+    "exterior_facet": "boundary",
+    "interior_facet": "facets",
+    "vertex": "vertices",
+    "ridge": "ridges",
+}
 
 
 def as_number_type(dtype: Any) -> str:
@@ -61,7 +72,7 @@ def check_elements(integral: IntegralData) -> None:
     """Refuse by name the elements that cannot be built."""
     coordinate_basis(integral.domain)
     for function in (*integral.arguments, *integral.coefficients()):
-        layout_of(function.ufl_element())
+        layout_of(integral.element_of(function))
 
 
 def request_key(request: Request) -> str:
@@ -130,6 +141,20 @@ def kernel_names(stem: str, integrals: tuple[IntegralData, ...]) -> list[str]:
     return names
 
 
+def _exported(
+    integrals: tuple[IntegralData, ...], job: Job, target: str, dtype: Any, schedule: Schedule | str | None, name: str
+) -> list[Kernel]:
+    if target not in DIALECTS:
+        raise InputError(f"the target is {' or '.join(DIALECTS)}, not {target!r}")
+    for integral in integrals:
+        check_elements(integral)
+    chosen = as_schedule(schedule or Mapping.TEAMS).replace(strategy=Strategy.TWO_PASS)
+    return [
+        compile_request(Request(integral, chosen, target, as_dtype(dtype), job, name=label))
+        for integral, label in zip(integrals, kernel_names(name, integrals), strict=True)
+    ]
+
+
 def compile_form(
     form: Any,
     target: str = "opencl",
@@ -140,17 +165,33 @@ def compile_form(
     geometry_degree: int | None = None,
 ) -> list[Kernel]:
     """Return one kernel for each distinct integral. Each computes element tensors, and needs no device to build."""
-    if target not in DIALECTS:
-        raise InputError(f"the target is {' or '.join(DIALECTS)}, not {target!r}")
     form = as_form(form, "compile_form")
     domain = form.ufl_domain()
     if domain is not None and geometry_degree is not None:
         domain = Mesh.of_degree(domain.cell, geometry_degree)
     integrals = preprocess(real_form(form, View.TENSOR, domain) if is_complex(dtype) else form, domain)
-    for integral in integrals:
-        check_elements(integral)
-    chosen = as_schedule(schedule or Mapping.TEAMS).replace(strategy=Strategy.TWO_PASS)
-    return [
-        compile_request(Request(integral, chosen, target, as_dtype(dtype), name=label))
-        for integral, label in zip(integrals, kernel_names(name, integrals), strict=True)
-    ]
+    return _exported(integrals, Job.TENSOR, target, dtype, schedule, name)
+
+
+def compile_expression(
+    expr: Any,
+    points: Any,
+    target: str = "opencl",
+    *,
+    dtype: Any = "float64",
+    schedule: Schedule | str | None = None,
+    name: str = "expression",
+    geometry_degree: int | None = None,
+) -> list[Kernel]:
+    """Return the kernel whose element tensor has an expression's components at each of some reference points."""
+    expr = as_ufl(as_expression(expr))
+    if expr.domain is None or expr.free:
+        raise FormError("compile_expression: the expression needs a cell, and no free indices")
+    domain = expr.domain if geometry_degree is None else Mesh.of_degree(expr.domain.cell, geometry_degree)
+    element: FiniteElementBase = QuadratureElement(domain.cell, points, np.ones(len(points)))
+    element = TensorElement(element, shape=expr.ufl_shape or (1,))
+    if is_complex(dtype):
+        expr = real_expression(expr if expr.ufl_shape else as_vector([expr]), element)
+        element = paired(element)
+    integral = interpolation(scalars_of(expr, domain), element, domain)
+    return _exported((integral,), Job.INTERPOLATE, target, dtype, schedule, name)

@@ -15,6 +15,7 @@ _ENTITIES = {
     "exterior_facet": "boundary facets",
     "interior_facet": "interior facets",
     "vertex": "vertices",
+    "ridge": "ridges",
 }
 
 

@@ -10,17 +10,18 @@ __version__ = "0.1.0"
 from mcfc import algorithms as algorithms
 from mcfc import expr as expr
 from mcfc.algorithms import MultiFunction, ReuseTransformer, Transformer
-from mcfc.cells import Cell, Mesh, hexahedron, interval, quadrilateral, tetrahedron, triangle, vertex
+from mcfc.cells import Cell, Mesh, hexahedron, interval, prism, pyramid, quadrilateral, tetrahedron, triangle, vertex
 from mcfc.elements.classes import (
     EnrichedElement,
     FiniteElement,
     FiniteElementBase,
-    FunctionSpace,
     MixedElement,
     RestrictedElement,
     TensorElement,
     VectorElement,
 )
+from mcfc.elements.spaces import FunctionSpace, MixedFunctionSpace
+from mcfc.elements.special import BasixElement, QuadratureElement
 from mcfc.errors import (
     ConvergenceError,
     DeviceError,
@@ -75,12 +76,16 @@ from mcfc.expr.functions import (
 )
 from mcfc.expr.geometry import (
     CellDiameter,
+    CellEdgeVectors,
     CellNormal,
     CellSurfaceArea,
+    CellVertices,
     CellVolume,
     Circumradius,
     FacetArea,
+    FacetEdgeVectors,
     FacetNormal,
+    Jacobian,
     MaxCellEdgeLength,
     MaxFacetEdgeLength,
     MinCellEdgeLength,
@@ -104,6 +109,16 @@ from mcfc.expr.indexing import (
     unit_matrix,
     unit_vector,
     unit_vectors,
+)
+from mcfc.expr.jacobians import (
+    FacetJacobian,
+    FacetJacobianDeterminant,
+    FacetJacobianInverse,
+    JacobianDeterminant,
+    JacobianInverse,
+    RidgeJacobian,
+    RidgeJacobianDeterminant,
+    RidgeJacobianInverse,
 )
 from mcfc.expr.literals import Identity, PermutationSymbol, as_ufl, zero
 from mcfc.expr.restrictions import avg, jump
@@ -130,9 +145,19 @@ from mcfc.expr.tensor_algebra import (
 )
 from mcfc.files import load_ufl_file
 from mcfc.forms.form import Equation, Form, Integral
-from mcfc.forms.measures import Measure, dP, dS, ds, dx
+from mcfc.forms.measures import Measure, dP, dr, dS, ds, dx
 from mcfc.meanings import install as _install_syntax
-from mcfc.operators.algebra import action, adjoint, energy_norm, extract_block, lhs, replace, rhs, system
+from mcfc.operators.algebra import (
+    action,
+    adjoint,
+    energy_norm,
+    extract_block,
+    extract_blocks,
+    lhs,
+    replace,
+    rhs,
+    system,
+)
 from mcfc.operators.derivative import derivative, diff
 
 _install_syntax()
@@ -144,21 +169,24 @@ Max = max_value
 Min = min_value
 
 __all__ = [
-    "And", "Argument", "Arguments", "Cell", "CellDiameter", "CellNormal", "CellSurfaceArea", "CellVolume",
-    "Circumradius", "Coefficient", "Coefficients", "Constant", "ConvergenceError", "DeviceError", "Dn", "Dx",
-    "EnrichedElement", "Equation", "FacetArea", "FacetNormal", "FileError", "FiniteElement", "FiniteElementBase",
-    "Form", "FormError", "FunctionSpace", "Identity", "Index", "InputError", "Integral", "MCFCError", "MCFCWarning",
-    "Max", "MaxCellEdgeLength", "MaxFacetEdgeLength", "Measure", "Mesh", "MeshError", "Min", "MinCellEdgeLength",
-    "MinFacetEdgeLength", "MixedElement", "MultiFunction", "Not", "Or", "PermutationSymbol", "RestrictedElement",
-    "ReuseTransformer", "SpatialCoordinate", "TensorConstant", "TensorElement", "TestFunction", "TestFunctions",
-    "Transformer", "TrialFunction", "TrialFunctions", "UnsupportedError", "VectorConstant", "VectorElement", "acos",
-    "action", "adjoint", "as_matrix", "as_tensor", "as_ufl", "as_vector", "asin", "atan", "atan2", "atan_2", "avg",
-    "bessel_I", "bessel_J", "bessel_K", "bessel_Y", "cofac", "conditional", "cos", "cosh", "cross", "curl", "dP", "dS",
-    "derivative", "det", "dev", "diag", "diag_vector", "diff", "div", "dot", "ds", "dx", "elem_div", "elem_mult",
-    "elem_op", "elem_pow", "energy_norm", "eq", "erf", "exp", "exterior_derivative", "extract_block", "ge", "grad",
-    "gt", "hexahedron", "i", "indices", "inner", "interval", "inv", "j", "jump", "k", "l", "le", "lhs", "ln",
-    "load_ufl_file", "lt", "max_value", "min_value", "nabla_div", "nabla_grad", "ne", "outer", "p", "perp", "pi", "q",
-    "quadrilateral", "r", "replace", "rhs", "rot", "s", "sign", "sin", "sinh", "skew", "split", "sqrt", "sym", "system",
-    "tan", "tanh", "tetrahedron", "tr", "transpose", "triangle", "unit_matrices", "unit_matrix", "unit_vector",
-    "unit_vectors", "variable", "vertex", "zero", "conj", "imag", "real",
+    "And", "Argument", "Arguments", "BasixElement", "Cell", "CellDiameter", "CellEdgeVectors", "CellNormal",
+    "CellSurfaceArea", "CellVertices", "CellVolume", "Circumradius", "Coefficient", "Coefficients", "Constant",
+    "ConvergenceError", "DeviceError", "Dn", "Dx", "EnrichedElement", "Equation", "FacetArea", "FacetEdgeVectors",
+    "FacetJacobian", "FacetJacobianDeterminant", "FacetJacobianInverse", "FacetNormal", "FileError", "FiniteElement",
+    "FiniteElementBase", "Form", "FormError", "FunctionSpace", "Identity", "Index", "InputError", "Integral",
+    "Jacobian", "JacobianDeterminant", "JacobianInverse", "MCFCError", "MCFCWarning", "Max", "MaxCellEdgeLength",
+    "MaxFacetEdgeLength", "Measure", "Mesh", "MeshError", "Min", "MinCellEdgeLength", "MinFacetEdgeLength",
+    "MixedElement", "MixedFunctionSpace", "MultiFunction", "Not", "Or", "PermutationSymbol", "QuadratureElement",
+    "RestrictedElement", "ReuseTransformer", "RidgeJacobian", "RidgeJacobianDeterminant", "RidgeJacobianInverse",
+    "SpatialCoordinate", "TensorConstant", "TensorElement", "TestFunction", "TestFunctions", "Transformer",
+    "TrialFunction", "TrialFunctions", "UnsupportedError", "VectorConstant", "VectorElement", "acos", "action",
+    "adjoint", "as_matrix", "as_tensor", "as_ufl", "as_vector", "asin", "atan", "atan2", "atan_2", "avg", "bessel_I",
+    "bessel_J", "bessel_K", "bessel_Y", "cofac", "conditional", "conj", "cos", "cosh", "cross", "curl", "dP", "dS",
+    "derivative", "det", "dev", "diag", "diag_vector", "diff", "div", "dot", "dr", "ds", "dx", "elem_div", "elem_mult",
+    "elem_op", "elem_pow", "energy_norm", "eq", "erf", "exp", "exterior_derivative", "extract_block", "extract_blocks",
+    "ge", "grad", "gt", "hexahedron", "i", "imag", "indices", "inner", "interval", "inv", "j", "jump", "k", "l", "le",
+    "lhs", "ln", "load_ufl_file", "lt", "max_value", "min_value", "nabla_div", "nabla_grad", "ne", "outer", "p", "perp",
+    "pi", "prism", "pyramid", "q", "quadrilateral", "r", "real", "replace", "rhs", "rot", "s", "sign", "sin", "sinh",
+    "skew", "split", "sqrt", "sym", "system", "tan", "tanh", "tetrahedron", "tr", "transpose", "triangle",
+    "unit_matrices", "unit_matrix", "unit_vector", "unit_vectors", "variable", "vertex", "zero",
 ]  # fmt: skip

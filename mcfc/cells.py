@@ -3,20 +3,33 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from mcfc import syntax
 from mcfc.errors import FormError
 
-# name: (dimension, vertices, name of a facet)
+
+class _Kind(NamedTuple):
+    dimension: int
+    vertices: int
+    facets: tuple[str, ...]
+
+
 _CELLS = {
-    "vertex": (0, 1, ""),
-    "interval": (1, 2, "vertex"),
-    "triangle": (2, 3, "interval"),
-    "quadrilateral": (2, 4, "interval"),
-    "tetrahedron": (3, 4, "triangle"),
-    "hexahedron": (3, 8, "quadrilateral"),
+    "vertex": _Kind(0, 1, ("",)),
+    "interval": _Kind(1, 2, ("vertex",)),
+    "triangle": _Kind(2, 3, ("interval",)),
+    "quadrilateral": _Kind(2, 4, ("interval",)),
+    "tetrahedron": _Kind(3, 4, ("triangle",)),
+    "hexahedron": _Kind(3, 8, ("quadrilateral",)),
+    "prism": _Kind(3, 6, ("triangle", "quadrilateral")),
+    "pyramid": _Kind(3, 5, ("triangle", "quadrilateral")),
 }
+
+
+def cell_named_by(dimension: int, vertices: int) -> str:
+    """Return the name of the kind of cell that has a dimension and a number of vertices."""
+    return next(name for name, kind in _CELLS.items() if kind[:2] == (dimension, vertices))
 
 
 def _quantity(name: str) -> property:
@@ -37,7 +50,7 @@ class Cell:
     def __init__(self, cellname: str, geometric_dimension: int | None = None) -> None:
         if not isinstance(cellname, str) or cellname not in _CELLS:
             raise FormError(f"unknown cell {cellname!r}; the cells are {', '.join(_CELLS)}")
-        tdim = _CELLS[cellname][0]
+        tdim = _CELLS[cellname].dimension
         gdim = tdim if geometric_dimension is None else geometric_dimension
         if gdim not in range(tdim, 4):
             raise FormError(f"a {cellname} needs a geometric dimension from {tdim} to 3, not {gdim!r}")
@@ -56,10 +69,19 @@ class Cell:
         return self.gdim
 
     def num_vertices(self) -> int:
-        return _CELLS[self.name][1]
+        return _CELLS[self.name].vertices
 
     def facet_cellname(self) -> str:
-        return _CELLS[self.name][2]
+        if len(self.facet_cellnames()) > 1:
+            raise FormError(f"a {self.name} has two kinds of facet")
+        return self.facet_cellnames()[0]
+
+    def facet_cellnames(self) -> tuple[str, ...]:
+        return _CELLS[self.name].facets
+
+    def is_cube(self) -> bool:
+        """Tell whether this is a product of two or three intervals."""
+        return self.name in ("quadrilateral", "hexahedron")
 
     def is_simplex(self) -> bool:
         return self.num_vertices() == self.tdim + 1
@@ -77,7 +99,7 @@ class Cell:
     cellsurfacearea = surface_area = _quantity("CellSurfaceArea")
 
 
-vertex, interval, triangle, quadrilateral, tetrahedron, hexahedron = map(Cell, _CELLS)
+vertex, interval, triangle, quadrilateral, tetrahedron, hexahedron, prism, pyramid = map(Cell, _CELLS)
 
 
 @dataclass(frozen=True, init=False)
@@ -86,6 +108,8 @@ class Mesh:
 
     cell: Cell
     degree: int
+    #: Whether cells can be neighbours without sharing points, so that each needs coordinates of its own.
+    is_periodic: bool = False
 
     def __init__(self, coordinate_element: Any, ufl_id: int | None = None) -> None:
         if not hasattr(coordinate_element, "value_shape"):
@@ -101,6 +125,11 @@ class Mesh:
         """Return the mesh whose cells are mapped by polynomials of a degree."""
         return cls(syntax.coordinate_element(cell, degree))
 
+    def periodic(self) -> Mesh:
+        other = Mesh.of_degree(self.cell, self.degree)
+        vars(other).update(is_periodic=True)
+        return other
+
     def ufl_cell(self) -> Cell:
         return self.cell
 
@@ -115,6 +144,20 @@ class Mesh:
 
     def topological_dimension(self) -> int:
         return self.cell.tdim
+
+
+@dataclass(frozen=True)
+class Support:
+    """What a submesh is made of: the entities of some kinds of integral that have some tags, or None for all."""
+
+    regions: tuple[tuple[str, tuple[int | str, ...] | None], ...]
+
+    @property
+    def of_facets(self) -> bool:
+        return self.regions[0][0] != "cell"
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{kind}s" + ("" if tags is None else f" {list(tags)}") for kind, tags in self.regions)
 
 
 class HasDomain(Protocol):

@@ -37,6 +37,8 @@ class UFLFile:
     forms: dict[str, Form]
     elements: list[FiniteElementBase]
     namespace: dict[str, Any]
+    #: Pairs of an expression and the reference points at which it is wanted.
+    expressions: tuple[tuple[Any, Any], ...] = ()
 
 
 def decode_text(data: bytes) -> str:
@@ -118,7 +120,10 @@ def load_ufl_file(path: str | os.PathLike[str]) -> UFLFile:
             del forms[name]
     elements = namespace.get("elements", [namespace["element"]] if "element" in namespace else [])
     elements = [e for e in elements if isinstance(e, FiniteElementBase)] if isinstance(elements, list | tuple) else []
-    if not forms and not elements:
+    expressions = namespace.get("expressions", ())
+    if not isinstance(expressions, list | tuple) or not all(isinstance(x, tuple) and len(x) == 2 for x in expressions):
+        expressions = ()
+    if not forms and not elements and not expressions:
         others = [name for name, value in namespace.items() if isinstance(value, Form)]
         raise FileError(
             f"{path}: no form is exported; name one {', '.join(DEFAULT_NAMES)}, or list some as "
@@ -126,5 +131,9 @@ def load_ufl_file(path: str | os.PathLike[str]) -> UFLFile:
         )
     used = [f.ufl_element() for form in forms.values() for f in (*form.arguments(), *form.coefficients())]
     return UFLFile(
-        path, forms, elements if "elements" in namespace else list(dict.fromkeys(elements + used)), namespace
+        path,
+        forms,
+        elements if "elements" in namespace else list(dict.fromkeys(elements + used)),
+        namespace,
+        tuple(expressions),
     )

@@ -9,8 +9,11 @@ from mcfc.runtime.assembly.operators.operator import Operator
 from mcfc.runtime.backends.selection import devices
 from mcfc.runtime.boxes import unit_cube, unit_interval, unit_square
 from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.meshes.mixed import MixedMesh
+from mcfc.runtime.meshes.submeshes import submesh
 from mcfc.runtime.parallel.distribution import distribute
 from mcfc.runtime.parallel.failure import abort_on_uncaught_errors as _abort_on_uncaught_errors
+from mcfc.runtime.periodicity import periodic
 from mcfc.runtime.readers.reading import read_mesh
 from mcfc.runtime.solvers.solver import Solver, solve
 from mcfc.runtime.spaces.function import Function
@@ -19,9 +22,9 @@ from mcfc.runtime.vtk import TimeSeries, write
 from mcfc.runtime import dolfinx as dolfinx  # isort: skip
 
 __all__ = [
-    "Assembler", "DirichletBC", "Function", "Matrix", "Mesh", "Operator", "Solver", "TimeSeries", "assemble",
-    "assemble_system", "devices", "distribute", "interpolate", "read_mesh", "solve", "to_host", "unit_cube",
-    "unit_interval", "unit_square", "write",
+    "Assembler", "DirichletBC", "Function", "Matrix", "Mesh", "MixedMesh", "Operator", "Solver", "TimeSeries",
+    "assemble", "assemble_system", "devices", "distribute", "interpolate", "periodic", "read_mesh", "solve", "submesh",
+    "to_host", "unit_cube", "unit_interval", "unit_square", "write",
 ]  # fmt: skip
 
 # At import, because rank 0 can fail while it reads the mesh that the others wait for.

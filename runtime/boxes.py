@@ -16,7 +16,7 @@ from mcfc.runtime.parallel.distribution import distributed_box
 def _box(n: Any, cell: CellLike, tdim: int, comm: Any) -> Mesh:
     kind = as_cell(cell)
     counts = list(n) if isinstance(n, tuple | list) else [n] * tdim
-    if kind.tdim != tdim or kind.gdim != tdim:
+    if kind.tdim != tdim or kind.gdim != tdim or kind.name == "pyramid":
         raise InputError(f"a box in {tdim}D cannot be made of {kind} cells")
     if len(counts) != tdim or not all(isinstance(count, Integral) and int(count) > 0 for count in counts):
         raise InputError(f"the number of boxes along an axis is a positive integer, or {tdim} of them; found {n!r}")
@@ -37,5 +37,5 @@ def unit_square(n: int | Sequence[int], cell: CellLike = "triangle", *, comm: An
 
 
 def unit_cube(n: int | Sequence[int], cell: CellLike = "tetrahedron", *, comm: Any = None) -> Mesh:
-    """Return the unit cube in n × n × n hexahedra, or with each of them cut in six tetrahedra."""
+    """Return the unit cube in n × n × n hexahedra, or with each of them cut in six tetrahedra or two prisms."""
     return _box(n, cell, 3, comm)

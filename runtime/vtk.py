@@ -25,6 +25,7 @@ from mcfc.runtime.spaces.function import Function
 from mcfc.runtime.spaces.ghosts import with_ghosts
 from mcfc.runtime.spaces.location import values_in_cells
 from mcfc.runtime.spaces.numbering import numbering_of
+from mcfc.runtime.spaces.space import Space
 
 # meshio's names for degrees 1 and 2, and VTK's for any degree.
 _CELLS = {
@@ -33,6 +34,8 @@ _CELLS = {
     "quadrilateral": ("quad", "quad9", "QUADRILATERAL"),
     "tetrahedron": ("tetra", "tetra10", "TETRAHEDRON"),
     "hexahedron": ("hexahedron", "hexahedron27", "HEXAHEDRON"),
+    "prism": ("wedge", "wedge18", ""),
+    "pyramid": ("pyramid", "pyramid13", ""),
 }
 #: Points that are evaluated at once, which bounds the memory.
 _POINTS = 2**16
@@ -67,6 +70,8 @@ def _per_cell(function: Function) -> bool:
 
 def _nodes(name: str, degree: int) -> np.ndarray:
     nodes = lattice(name, degree, "vtk").copy()
+    if name == "pyramid":  # VTK's has no node in the middle of its base
+        nodes = nodes[:13]
     if name == "hexahedron" and degree > 2:  # in meshio's version of the format, the last two edges change places
         edges = nodes[8 + 10 * (degree - 1) : 8 + 12 * (degree - 1)]
         edges[:] = np.roll(edges, degree - 1, axis=0)
@@ -74,7 +79,7 @@ def _nodes(name: str, degree: int) -> np.ndarray:
 
 
 class _Piece(NamedTuple):
-    """One rank's part of a file."""
+    """One rank's part of a file, for one kind of cell."""
 
     kind: str
     points: np.ndarray
@@ -83,18 +88,19 @@ class _Piece(NamedTuple):
     cell_data: dict[str, np.ndarray]
 
 
-def _cell_means(function: Function, chunks: list[np.ndarray]) -> np.ndarray:
+def _cell_means(function: Function, space: Space, chunks: list[np.ndarray]) -> np.ndarray:
     dofs = with_ghosts(function.space, function.to_host())
-    points, _ = function.space.layout.fields[0].basis.dual()
-    values = np.zeros((function.space.mesh.num_cells, function.element.value_size()))
+    points, _ = space.layout.fields[0].basis.dual()
+    values = np.zeros((space.mesh.num_cells, function.element.value_size()))
     for chunk in chunks:
-        values[chunk] = values_in_cells(function.space, dofs, chunk, points).mean(axis=1)
+        values[chunk] = values_in_cells(space, dofs, chunk, points).mean(axis=1)
     return values
 
 
 def _point_table(mesh: Mesh, degree: int, nodes: np.ndarray, elements: list[FiniteElementBase]) -> np.ndarray:
     """Number each cell's points. Neighbours share them unless some field jumps between cells."""
-    if not all(is_single_valued(element, n) for element in elements for n in range(element.value_size())):
+    is_continuous = all(is_single_valued(element, n) for element in elements for n in range(element.value_size()))
+    if not is_continuous or mesh.ufl_domain().is_periodic:
         return np.arange(mesh.num_cells * len(nodes)).reshape(-1, len(nodes))
     basis = coordinate_basis(Domain.of_degree(mesh.cell, degree))
     return numbering_of(mesh, basis).nodes[:, matching(nodes, np.asarray(basis.nodes))]
@@ -103,6 +109,8 @@ def _point_table(mesh: Mesh, degree: int, nodes: np.ndarray, elements: list[Fini
 def _piece(mesh: Mesh, fields: dict[str, Function]) -> _Piece:
     nodal = [function.element for function in fields.values() if not _per_cell(function)]
     degree = max([mesh.degree] + [element.degree() for element in nodal])
+    if not all(_CELLS[block.connectivity.cell.name][2] for block in mesh.partition.blocks):
+        degree = min(degree, 2)
     nodes = _nodes(mesh.cell.name, degree)
     cells = np.argsort(mesh.order)[mesh.owned_cells]
     table = _point_table(mesh, degree, nodes, nodal)
@@ -117,13 +125,14 @@ def _piece(mesh: Mesh, fields: dict[str, Function]) -> _Piece:
     cell_data = {}
     for name, function in fields.items():
         shape = function.element.value_shape()
+        space = function.space.blocks[mesh.partition.block]
         if _per_cell(function):
-            cell_data[name] = _in_three_dimensions(_cell_means(function, chunks)[cells], shape)
+            cell_data[name] = _in_three_dimensions(_cell_means(function, space, chunks)[cells], shape)
             continue
         dofs = with_ghosts(function.space, function.to_host())
         values = np.zeros((len(used), function.element.value_size()))
         for chunk in chunks:
-            values[table[chunk]] = values_in_cells(function.space, dofs, chunk, nodes)
+            values[table[chunk]] = values_in_cells(space, dofs, chunk, nodes)
         point_data[name] = _in_three_dimensions(values, shape)
     for chosen, columns in mesh.connectivity.node_permutations(nodes):  # back to the user's orientation
         table[chosen[:, None], columns] = table[chosen]
@@ -134,18 +143,27 @@ def _piece(mesh: Mesh, fields: dict[str, Function]) -> _Piece:
     return _Piece(kind, points, table[cells], point_data, cell_data)
 
 
+def _cell_block(kind: str, cells: np.ndarray) -> tuple[str, np.ndarray]:
+    """meshio mirrors a wedge, whose volume VTK then takes for negative, and has no dimension for "pyramid13"."""
+    from meshio._mesh import topological_dimension
+
+    topological_dimension.setdefault("pyramid13", 3)
+    return kind, cells[:, [0, 2, 1, 3, 5, 4]] if kind == "wedge" else cells
+
+
 def _save(path: Path, pieces: list[_Piece]) -> None:
     import meshio
 
+    pieces = [piece for piece in pieces if len(piece.cells)]
+    if not pieces:
+        raise InputError("write: the mesh has no cells")
     kinds, points, cells, point_data, cell_data = zip(*pieces, strict=True)
     starts = np.cumsum([0, *map(len, points)])
-    if not starts[-1]:
-        raise InputError("write: the mesh has no cells")
     grid = meshio.Mesh(
         np.vstack(points),
-        [(kinds[0], np.vstack([c + start for c, start in zip(cells, starts, strict=False)]))],
+        [_cell_block(kind, own + start) for kind, own, start in zip(kinds, cells, starts, strict=False)],
         {_attribute(name): np.concatenate([own[name] for own in point_data]) for name in point_data[0]},
-        {_attribute(name): [np.concatenate([own[name] for own in cell_data])] for name in cell_data[0]},
+        {_attribute(name): [own[name] for own in cell_data] for name in cell_data[0]},
     )
     with replacing(path) as temporary:
         meshio.vtu.write(temporary, grid)
@@ -168,17 +186,18 @@ def _write(path: Path, mesh: Mesh | None, fields: dict[str, Any]) -> Mesh:
     for name, function in fields.items():
         if not isinstance(function, Function):
             raise InputError(f"write: {name} is {type(function).__name__}, not a Function; interpolate it first")
+    parts = [item for name, function in fields.items() for item in _parts(name, function).items()]
+    for name, function in parts:
         mesh = mesh or function.mesh
         if function.mesh.derived is not require_mesh(mesh).derived:
             raise InputError(f"write: {name} is on another mesh")
-    parts = [item for name, function in fields.items() for item in _parts(name, function).items()]
     if len(dict(parts)) < len(parts):
         raise InputError(
             f"write: the parts of mixed functions get numbers, so names clash: {', '.join(n for n, _ in parts)}"
         )
     mesh = require_mesh(mesh)
-    piece = _piece(mesh, dict(parts))
-    pieces = messages.gather(mesh.comm, piece)
+    own = [_piece(block, dict(parts)) for block in mesh.blocks]
+    pieces = [piece for part in messages.gather(mesh.comm, own) for piece in part]
     _on_first_rank(mesh, lambda: _save(path, pieces))
     return mesh
 

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
 
 from mcfc import limits
-from mcfc.cells import Cell
+from mcfc.cells import Cell, Support
 from mcfc.codegen.fem.quadrature import (
     embedding,
     entities_of,
-    entity_cell,
+    follows_user_order,
     make_rule,
     place,
     scaled_normal,
@@ -22,8 +23,9 @@ from mcfc.codegen.fem.quadrature import (
 )
 from mcfc.elements.classes import EnrichedElement, FiniteElement, FiniteElementBase, RestrictedElement
 from mcfc.elements.families import FAMILIES
+from mcfc.elements.special import BasixElement, SubmeshElement
 from mcfc.errors import FormError, UnsupportedError
-from mcfc.forms.measures import Rule, scheme_named
+from mcfc.forms.preprocessing import rule_of
 
 #: Points, and the matrix (dofs, components, points) that takes values there to dofs.
 Dual = tuple[np.ndarray, np.ndarray]
@@ -45,6 +47,13 @@ class Basis:
     mapping = "identity"
     #: Whether all cells share the functions, as for a Real element.
     shared_by_all = False
+    #: Whether the functions have values on facets only.
+    is_on_facets = False
+    #: Whether it takes points in the frame of the user's order of vertices, where others take that of the sorted cell.
+    is_in_user_order = False
+    #: The submesh that has the functions, and the basis there.
+    support: Support | None = None
+    inner: Basis
 
     def __init__(self, element: FiniteElementBase) -> None:
         self.element = element
@@ -94,7 +103,7 @@ class Basis:
 
     @functools.cached_property
     def _line(self) -> Line | None:
-        if self.cell.is_simplex() or self.element.family() not in _LAGRANGE:
+        if not self.cell.is_cube() or self.element.family() not in _LAGRANGE or self.support:
             return None
         assert isinstance(self.element, FiniteElement) and self.nodes is not None
         factor = basis_of(
@@ -117,6 +126,21 @@ class Basis:
 class _FromBasix(Basis):
     def __init__(self, element: FiniteElement) -> None:
         super().__init__(element)
+        self.basix = element.recipe.build() if isinstance(element, BasixElement) else self._of_family(element)
+        self.entity_dofs = self.basix.entity_dofs
+        self.mapping = element.mapping()
+        self._has_derivatives = not element.is_macro or self._derivatives_are_right()
+
+    def _derivatives_are_right(self) -> bool:
+        """Basix 0.11 gives nonsense for those of macro elements on some cells, so compare with differences."""
+        tdim = self.cell.tdim
+        points = np.random.default_rng(0).dirichlet(np.ones(self.cell.num_vertices()), 20) @ vertices_of(self.cell.name)
+        step = 1e-7
+        table = self.basix.tabulate(1, points)
+        differences = [(self.basix.tabulate(0, points + step * axis)[0] - table[0]) / step for axis in np.eye(tdim)]
+        return np.allclose(differences, table[1:], atol=1e-3)
+
+    def _of_family(self, element: FiniteElement) -> Any:
         family = FAMILIES[element.family()]
         degree = element.degree()
         tdim = self.cell.tdim
@@ -126,13 +150,14 @@ class _FromBasix(Basis):
         lagrange = basix.LagrangeVariant.unset
         dpc = basix.DPCVariant.unset
         if family.basix == "P":
-            lagrange = basix.LagrangeVariant["equispaced" if element.variant else "gll_warped"]
+            is_equispaced = element.variant or self.cell.name == "pyramid"  # Basix has no other points there
+            lagrange = basix.LagrangeVariant["equispaced" if is_equispaced else "gll_warped"]
         elif family.basix in ("RT", "BDM", "N1E", "N2E", "serendipity"):
             lagrange = basix.LagrangeVariant.legendre
         if family.basix in ("serendipity", "DPC") or (family.basix in ("BDM", "N2E") and not self.cell.is_simplex()):
             dpc = basix.DPCVariant.legendre
         try:
-            self.basix = basix.create_element(
+            return basix.create_element(
                 basix.ElementFamily[family.basix],
                 basix.CellType[self.cell.name],
                 degree,
@@ -142,10 +167,10 @@ class _FromBasix(Basis):
             )
         except (RuntimeError, ValueError) as error:
             raise UnsupportedError(f"Basix cannot build {element}: {error}") from None
-        self.entity_dofs = self.basix.entity_dofs
-        self.mapping = family.mapping
 
     def tabulate(self, points: np.ndarray, derivatives: tuple[int, ...] = ()) -> np.ndarray:
+        if derivatives and not self._has_derivatives:
+            raise UnsupportedError(f"Basix computes wrong derivatives for {self.element}")
         orders = [derivatives.count(axis) for axis in range(self.cell.tdim)]
         return self.basix.tabulate(len(derivatives), np.ascontiguousarray(points, float))[basix.index(*orders)]
 
@@ -170,7 +195,8 @@ class _Real(Basis):
 class _AtQuadraturePoints(Basis):
     def __init__(self, element: FiniteElement) -> None:
         super().__init__(element)
-        self.points, _ = make_rule(self.cell.name, Rule(element.degree(), scheme_named(element.quadrature_scheme())))
+        self.points, _ = make_rule(self.cell.name, rule_of(element))
+        self.is_in_user_order = follows_user_order(self.cell, "cell", rule_of(element))
         if len(self.points) > 3 * limits.ELEMENT_DOFS:
             raise UnsupportedError(f"{element} is past the limit of {3 * limits.ELEMENT_DOFS} points")
         self.entity_dofs = self._on(self.cell.tdim, len(self.points))
@@ -187,40 +213,101 @@ class _AtQuadraturePoints(Basis):
         return self.points, np.eye(self.size)[:, None, :]
 
 
-class _Trace(Basis):
-    """Polynomials on each facet, with nodes inside it."""
+class _OnFacets(Basis):
+    """A copy of `inner` on each facet, which is zero on the others."""
 
-    def __init__(self, element: FiniteElement) -> None:
+    is_on_facets = True
+
+    def __init__(self, element: FiniteElementBase, inner: Basis) -> None:
         super().__init__(element)
+        self.inner = inner
         self.facets = entities_of(self.cell.name, self.cell.tdim - 1)
-        #: None where a facet is a point, which has one function.
-        self.on_facet = None
-        if self.cell.tdim > 1:
-            facet = basix.CellType[entity_cell(self.cell.name, self.cell.tdim - 1)]
-            variant = basix.LagrangeVariant.gl_centroid
-            self.on_facet = basix.create_element(
-                basix.ElementFamily.P, facet, element.degree(), variant, discontinuous=True
-            )
-        self.entity_dofs = self._on(self.cell.tdim - 1, self.on_facet.dim if self.on_facet else 1)
+        self.entity_dofs = self._on(self.cell.tdim - 1, inner.size)
 
     def tabulate(self, points: np.ndarray, derivatives: tuple[int, ...] = ()) -> np.ndarray:
+        """A derivative is that of the function that is constant along the facet's normal in the reference cell."""
         name = self.cell.name
-        values = np.zeros((len(points), self.size, 1))
+        values = np.zeros((len(points), self.size, self.value_size))
         inside = np.array([abs((points - embedding(name, f)[0]) @ scaled_normal(name, f)) < 1e-12 for f in self.facets])
-        if derivatives or not inside.any(axis=0).all():
-            raise FormError(f"{self.element} has values on facets only, and no derivatives")
+        if len(derivatives) > 1 or not inside.any(axis=0).all():
+            raise FormError(f"{self.element} has values on facets only")
         # A point on two facets belongs to the one that holds most of the others.
         chosen = (inside * inside.sum(axis=1, keepdims=True)).argmax(axis=0)
         for f in np.unique(chosen):
             origin, axes = embedding(name, self.facets[f])
-            local = np.ascontiguousarray((points[chosen == f] - origin) @ np.linalg.pinv(axes))
+            inverse = np.linalg.pinv(axes)
+            local = (points[chosen == f] - origin) @ inverse
             block = np.ix_(chosen == f, self.entity_dofs[-2][f])
-            values[block] = self.on_facet.tabulate(0, local)[0] if self.on_facet else 1.0
+            if derivatives:
+                slopes = inverse[derivatives[0]]
+                values[block] = sum(slope * self.inner.tabulate(local, (r,)) for r, slope in enumerate(slopes))
+            else:
+                values[block] = self.inner.tabulate(local)
         return values
 
     def dual(self) -> Dual:
-        local = self.on_facet.points if self.on_facet else np.zeros((1, 0))
-        return np.vstack([place(self.cell.name, facet, local) for facet in self.facets]), np.eye(self.size)[:, None, :]
+        local, matrix = self.inner.dual()
+        whole = np.einsum("fg,icp->ficgp", np.eye(len(self.facets)), matrix).reshape(self.size, self.value_size, -1)
+        return np.vstack([place(self.cell.name, facet, local) for facet in self.facets]), whole
+
+
+class _AtVertex(Basis):
+    """The one function on a facet that is a point."""
+
+    def __init__(self) -> None:
+        self.entity_dofs = [[[0]]]
+
+    def tabulate(self, points: np.ndarray, derivatives: tuple[int, ...] = ()) -> np.ndarray:
+        return np.ones((len(points), 1, 1))
+
+    def dual(self) -> Dual:
+        return np.zeros((1, 0)), np.ones((1, 1, 1))
+
+
+def _trace(element: FiniteElement) -> Basis:
+    """Return polynomials on each facet, with nodes inside it."""
+    cell = element.cell()
+    if cell.tdim == 1:
+        return _OnFacets(element, _AtVertex())
+    facet = basix.CellType[cell.facet_cellname()]
+    variant = basix.LagrangeVariant.gl_centroid
+    inner = basix.create_element(basix.ElementFamily.P, facet, element.degree(), variant, discontinuous=True)
+    return _OnFacets(element, basis_of(BasixElement(inner)))
+
+
+class _OnSubmeshOfFacets(_OnFacets):
+    def __init__(self, element: SubmeshElement) -> None:
+        super().__init__(element, basis_of(element.inner))
+        self.support = element.support
+
+    def closure(self, dimension: int) -> np.ndarray:
+        entities = entities_of(self.cell.name, dimension)
+        mask = np.zeros((len(entities), len(self.facets), self.inner.size), bool)
+        for lower, row in enumerate(self.inner.entity_dofs):
+            for corners, dofs in zip(entities_of(self.inner.cell.name, lower), row, strict=True):
+                for f, facet in enumerate(self.facets):
+                    holds = [{facet[n] for n in corners} <= set(entity) for entity in entities]
+                    mask[:, f, dofs] = np.array(holds)[:, None]
+        return mask.reshape(len(entities), -1)
+
+
+class _OnSubmeshOfCells(Basis):
+    def __init__(self, element: SubmeshElement) -> None:
+        super().__init__(element)
+        self.support = element.support
+        self.inner = basis_of(element.inner)
+        self.entity_dofs = self.inner.entity_dofs
+        self.mapping = self.inner.mapping
+        self.is_in_user_order = self.inner.is_in_user_order
+
+    def tabulate(self, points: np.ndarray, derivatives: tuple[int, ...] = ()) -> np.ndarray:
+        return self.inner.tabulate(points, derivatives)
+
+    def dual(self) -> Dual:
+        return self.inner.dual()
+
+    def line(self) -> Line | None:
+        return self.inner.line()
 
 
 class _Restricted(Basis):
@@ -295,13 +382,20 @@ def _basis_of(element: FiniteElementBase) -> Basis:
         return _Enriched(element)
     if isinstance(element, RestrictedElement):
         return _Restricted(element)
+    if isinstance(element, SubmeshElement):
+        return _OnSubmeshOfFacets(element) if element.support.of_facets else _OnSubmeshOfCells(element)
     assert isinstance(element, FiniteElement)
     family = element.family()
     tdim = element.cell().tdim
     limit = (limits.QUADRATURE_DEGREE if family == "Quadrature" else limits.ELEMENT_DEGREE)[tdim]
     if element.degree() > limit:
         raise UnsupportedError(f"{element} is past the limit of degree {limit} in {tdim}D")
-    own = {"Real": _Real, "Quadrature": _AtQuadraturePoints, "HDiv Trace": _Trace}
+    own: dict[str, Callable[[FiniteElement], Basis]] = {
+        "Real": _Real,
+        "Quadrature": _AtQuadraturePoints,
+        "HDiv Trace": _trace,
+        "Basix": _FromBasix,
+    }
     if family not in own and not FAMILIES[family].basix:
         raise UnsupportedError(f"{family} elements are not supported")
     return own.get(family, _FromBasix)(element)

@@ -83,7 +83,8 @@ def layout_of(element: FiniteElementBase) -> Layout:
 
 
 def coordinate_element(domain: Mesh) -> VectorElement:
-    return VectorElement(FiniteElement("Lagrange", domain.cell, domain.degree, variant="equispaced"))
+    family = "DG" if domain.is_periodic else "Lagrange"
+    return VectorElement(FiniteElement(family, domain.cell, domain.degree, variant="equispaced"))
 
 
 def coordinate_basis(domain: Mesh) -> Basis:
@@ -103,4 +104,4 @@ def keeps_user_order(basis: Basis) -> bool:
     """Tell whether a basis has one function for each vertex, or just one. Users expect those in their own order."""
     at_vertices = all(len(dofs) == 1 for dofs in basis.entity_dofs[0]) and basis.size == basis.cell.num_vertices()
     in_cells = basis.size == len(basis.entity_dofs[-1][0]) == 1
-    return (at_vertices or in_cells) and not basis.shared_by_all
+    return (at_vertices or in_cells) and not basis.shared_by_all and not basis.support

@@ -4,21 +4,30 @@ from __future__ import annotations
 
 import functools
 import itertools
-import math
 
 import basix
 import numpy as np
 
-from mcfc.cells import Cell
+from mcfc.cells import Cell, Mesh, cell_named_by
 from mcfc.errors import UnsupportedError
 from mcfc.forms.measures import Rule
+from mcfc.forms.preprocessing import dimension_of
 
 #: The cell's vertices that are the entity's first, second, ... vertex.
 Placement = tuple[int, ...]
+#: By their number of vertices, those one step along each axis in a quadrilateral, pyramid, prism and hexahedron.
+_ENDS_OF_AXES = {4: (1, 2), 5: (1, 2, 4), 6: (1, 2, 3), 8: (1, 2, 4)}
+#: The schemes that are products of one rule along each axis of a quadrilateral or a hexahedron.
+PRODUCT_SCHEMES = ("default", "gauss", "gll", "vertex")
+_BASIX_SCHEMES = {"gauss": "gauss_jacobi", "xiao_gimbutas": "xiao_gimbutas"}
 
 
 def vertices_of(cell: str) -> np.ndarray:
     return np.zeros((1, 0)) if cell == "vertex" else np.asarray(basix.geometry(basix.CellType[cell]), float)
+
+
+def volume_of(cell: str) -> float:
+    return 1.0 if cell == "vertex" else basix.cell.volume(basix.CellType[cell])
 
 
 @functools.cache
@@ -26,11 +35,14 @@ def entities_of(cell: str, dimension: int) -> tuple[Placement, ...]:
     return tuple(map(tuple, basix.topology(basix.CellType[cell])[dimension]))
 
 
-def entity_cell(cell: str, dimension: int) -> str:
-    simplex = Cell(cell).is_simplex()
-    return ("vertex", "interval", *(("triangle", "tetrahedron") if simplex else ("quadrilateral", "hexahedron")))[
-        dimension
-    ]
+def entity_cell(cell: str, dimension: int, rule: Rule | None = None) -> str:
+    """Return the kind of a cell's entities of a dimension. Where there are two, the rule says which is meant."""
+    kinds = {cell_named_by(dimension, len(entity)) for entity in entities_of(cell, dimension)}
+    if len(kinds) == 1:
+        return kinds.pop()
+    if rule is None or not rule.facet:
+        raise UnsupportedError(f"this needs facets of one kind, but those of a {cell} are triangles and quadrilaterals")
+    return rule.facet
 
 
 @functools.cache
@@ -39,6 +51,10 @@ def symmetries(cell: str) -> tuple[Placement, ...]:
     shape = Cell(cell)
     if shape.is_simplex():
         return tuple(itertools.permutations(range(shape.num_vertices())))
+    if not shape.is_cube():
+        corners = vertices_of(cell)
+        orders = itertools.permutations(range(len(corners)))
+        return tuple(order for order in orders if np.array_equal(place(cell, order, corners), corners[list(order)]))
     return tuple(
         tuple(flip ^ sum((v >> k & 1) << axis for k, axis in enumerate(axes)) for v in range(2**shape.tdim))
         for axes in itertools.permutations(range(shape.tdim))
@@ -49,27 +65,31 @@ def symmetries(cell: str) -> tuple[Placement, ...]:
 @functools.cache
 def orderings(cell: str, dimension: int) -> tuple[Placement, ...]:
     """List every entity of a dimension in every order of its vertices."""
-    orders = symmetries(entity_cell(cell, dimension))
-    return tuple(tuple(entity[n] for n in order) for entity in entities_of(cell, dimension) for order in orders)
+    return tuple(
+        tuple(entity[n] for n in order)
+        for entity in entities_of(cell, dimension)
+        for order in symmetries(cell_named_by(dimension, len(entity)))
+    )
 
 
 def follows_user_order(cell: Cell, kind: str, rule: Rule) -> bool:
     """Tell whether points are placed by the user's vertex order. Ours, which is sorted, serves any other rule."""
-    return rule.scheme == "custom" and cell.is_simplex() and kind in ("cell", "exterior_facet")
+    return rule.scheme == "custom" and cell.is_simplex() and kind in ("cell", "exterior_facet", "ridge")
 
 
 def placements(cell: Cell, kind: str, rule: Rule) -> tuple[Placement, ...]:
     """List the ways in which an entity of this kind of integral can lie in a cell."""
-    dimension = 0 if kind == "vertex" else cell.tdim - (kind != "cell")
-    if follows_user_order(cell, kind, rule) or (kind == "interior_facet" and not cell.is_simplex()):
-        return orderings(cell.name, dimension)
-    return entities_of(cell.name, dimension)
+    dimension = dimension_of(kind, Mesh(cell))
+    is_turned = follows_user_order(cell, kind, rule) or (kind == "interior_facet" and not cell.is_simplex())
+    found = orderings(cell.name, dimension) if is_turned else entities_of(cell.name, dimension)
+    return tuple(own for own in found if not rule.facet or len(own) == Cell(rule.facet).num_vertices())
 
 
 def embedding(cell: str, placement: Placement) -> tuple[np.ndarray, np.ndarray]:
     """Return the origin and the axes (as rows) of the affine map from an entity's coordinates to the cell's."""
     corners = vertices_of(cell)[list(placement)]
-    ends = range(1, len(placement)) if Cell(cell).is_simplex() else [n for n in (1, 2, 4) if n < len(placement)]
+    is_simplex = Cell(cell).is_simplex() or len(placement) < 4
+    ends = range(1, len(placement)) if is_simplex else _ENDS_OF_AXES[len(placement)]
     return corners[0], corners[list(ends)] - corners[0]
 
 
@@ -118,12 +138,16 @@ def make_rule(cell: str, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros((1, 0)), np.ones(1)
     if rule.scheme == "custom":
         return np.array(rule.points), np.array(rule.weights)
-    if cell == "interval" or not shape.is_simplex():
+    if (cell == "interval" and rule.scheme != "macro") or (shape.is_cube() and rule.scheme in PRODUCT_SCHEMES):
         points, weights = (np.array(list(itertools.product(x, repeat=shape.tdim)))[:, ::-1] for x in line_rule(rule))
         return np.ascontiguousarray(points), weights.prod(axis=1)
     if rule.scheme == "vertex":
-        return vertices_of(cell), np.full(shape.tdim + 1, 1 / math.factorial(shape.tdim + 1))
+        return vertices_of(cell), np.full(shape.num_vertices(), volume_of(cell) / shape.num_vertices())
     if rule.scheme == "gll":
         raise UnsupportedError(f"the GLL scheme exists on intervals, quadrilaterals and hexahedra, not on a {cell}")
-    kind = basix.QuadratureType.gauss_jacobi if rule.scheme == "gauss" else basix.QuadratureType.default
-    return basix.make_quadrature(basix.CellType[cell], rule.degree, kind)
+    kind = basix.QuadratureType[_BASIX_SCHEMES.get(rule.scheme, "default")]
+    pieces = basix.PolysetType.macroedge if rule.scheme == "macro" else basix.PolysetType.standard
+    try:
+        return basix.make_quadrature(basix.CellType[cell], rule.degree, kind, pieces)
+    except RuntimeError:
+        raise UnsupportedError(f"Basix has no {rule.scheme} rule of degree {rule.degree} on a {cell}") from None

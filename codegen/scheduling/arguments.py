@@ -8,7 +8,7 @@ from pymbolic.typing import Expression
 
 from mcfc.codegen.fem.basis import Basis
 from mcfc.codegen.fem.layout import Field, Layout, needs_signs
-from mcfc.codegen.fem.quadrature import placements, scaled_normal
+from mcfc.codegen.fem.quadrature import embedding, placements, scaled_normal
 from mcfc.codegen.scheduling.builder import Builder
 from mcfc.codegen.scheduling.tags import BATCH, LANE
 from mcfc.codegen.spec.arguments import Input, Part, Role, Source, SourceKind, Subject, constants_layout
@@ -140,10 +140,14 @@ class Arguments:
     def known(self, leaf: Known) -> p.Subscript:
         integral = self.integral
         dtype = self.builder.dtype
-        if leaf.what == KnownKind.NORMAL:
+        if leaf.what in (KnownKind.NORMAL, KnownKind.TANGENT):
             cell = integral.domain.cell
-            normals = [scaled_normal(cell.name, facet) for facet in placements(cell, integral.kind, integral.rule)]
-            table = self.builder.table("reference_normals", np.array(normals))
+            entities = placements(cell, integral.kind, integral.rule)
+            if leaf.what == KnownKind.NORMAL:
+                vectors = [scaled_normal(cell.name, facet) for facet in entities]
+            else:
+                vectors = [embedding(cell.name, edge)[1][0] for edge in entities]
+            table = self.builder.table(f"reference_{leaf.what}s", np.array(vectors))
             return p.Subscript(table, (self.placement(leaf.side), leaf.index))
         if leaf.what == KnownKind.QUANTITY:
             meaning = f"the {leaf.name} of each entity, seen from {_WHOSE[leaf.side]}"

@@ -59,7 +59,7 @@ class Source(NamedTuple):
         if self.kind == SourceKind.COORDINATES:
             return layout_of(coordinate_element(integral.domain))
         functions = integral.coefficients() if self.kind == SourceKind.COEFFICIENT else integral.arguments
-        return layout_of(functions[self.position].ufl_element())
+        return layout_of(integral.element_of(functions[self.position]))
 
 
 class Part(NamedTuple):
@@ -122,3 +122,12 @@ def constants_layout(integral: IntegralData) -> ConstantsLayout:
             starts[position] = count
             count += layout_of(coefficient.ufl_element()).size
     return ConstantsLayout(starts, count)
+
+
+#: The quantity dX/dY, for the reference point X in a sorted simplex and the same point Y in the user's order.
+USER_AXES = "UserAxes"
+
+
+def quantity_name(name: str, index: tuple[int, ...]) -> str:
+    """Return the name under which a kernel takes one component of a geometric quantity."""
+    return "_".join([name, *map(str, index)])

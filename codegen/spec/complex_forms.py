@@ -14,7 +14,8 @@ from mcfc.algorithms.lowering import Lowering
 from mcfc.algorithms.scalars import Component, lift
 from mcfc.cells import Mesh
 from mcfc.codegen.fem.pairs import origins, paired, places
-from mcfc.elements.classes import FiniteElementBase, FunctionSpace, VectorElement
+from mcfc.elements.classes import FiniteElementBase, VectorElement
+from mcfc.elements.spaces import FunctionSpace
 from mcfc.errors import FormError
 from mcfc.expr.core import Expr
 from mcfc.expr.form_arguments import Argument, Coefficient, FormArgument, given_name, set_name

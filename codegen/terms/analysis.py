@@ -35,7 +35,7 @@ class Analysis:
 
 def _check_size(request: Request) -> None:
     integral = request.integral
-    sizes = [layout_of(integral.arguments[n].ufl_element()).size for n in request.output_arguments]
+    sizes = [layout_of(integral.element_of(integral.arguments[n])).size for n in request.output_arguments]
     entries = math.prod(len(integral.sides) * size for size in sizes)
     if entries > limits.ELEMENT_TENSOR:
         raise UnsupportedError(
@@ -77,7 +77,7 @@ def analyse(request: Request) -> list[Analysis]:
     integral = request.integral
     dual_of = None
     if request.job == Job.INTERPOLATE:
-        dual_of = layout_of(integral.arguments[0].ufl_element()).fields[0].basis
+        dual_of = layout_of(integral.element_of(integral.arguments[0])).fields[0].basis
     points = Points(integral, dual_of)
     if request.job == Job.APPLY_FACTORS:
         return _from_bilinear_terms(request, points)

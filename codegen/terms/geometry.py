@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from functools import cached_property
 
+from mcfc.codegen.spec.arguments import USER_AXES, quantity_name
 from mcfc.codegen.terms.leaves import Known, KnownKind
 from mcfc.expr.arithmetic import Product, quotient, total
 from mcfc.expr.core import Expr
 from mcfc.expr.functions import Abs, sqrt
-from mcfc.expr.literals import ONE, Zero
+from mcfc.expr.literals import ONE, ZERO, Zero
 from mcfc.expr.tensor_algebra import Components, cofactor, determinant
 
 Matrix = list[list[Expr]]
@@ -87,6 +88,19 @@ class Geometry:
         return ONE if self.tdim == 1 else self._name(Product(self.volume, self._conormal_length), "facet_detJ")
 
     @cached_property
+    def ridge_length(self) -> Expr:
+        if self.tdim == 2:
+            return ONE
+        reference = [Known(KnownKind.TANGENT, axis, self.side) for axis in range(self.tdim)]
+        tangent = [_dot(row, reference) for row in self.J]
+        return sqrt(_dot(tangent, tangent))
+
+    def in_user_order(self, row: int, column: int) -> Expr:
+        """Return an entry of the Jacobian that a simplex has before its vertices are sorted."""
+        names = [quantity_name(USER_AXES, (axis, column)) for axis in range(self.tdim)]
+        return _dot(self.J[row], [Known(KnownKind.QUANTITY, side=self.side, name=name) for name in names])
+
+    @cached_property
     def cell_normal(self) -> list[Expr]:
         J = self.J
         if self.tdim == 1:
@@ -96,10 +110,11 @@ class Geometry:
         scale = quotient(Known(KnownKind.QUANTITY, side=self.side, name="orientation"), self.detJ)
         return [Product(scale, entry) for entry in vector]
 
-    def piola(self, mapping: str, inverse: bool = False) -> Matrix:
-        """Return the matrix (physical, reference) of a mapping, or the transpose of its inverse."""
-        if mapping == "identity":
-            return [[ONE]]
+    def piola(self, mapping: str, size: int, inverse: bool = False) -> Matrix:
+        """Return the matrix (physical, reference) of a mapping of `size` components, or its inverse's transpose."""
+        if mapping in ("identity", "L2 Piola"):
+            scale = ONE if mapping == "identity" else self.detJ if inverse else self.reciprocal
+            return [[scale if i == j else ZERO for j in range(size)] for i in range(size)]
         if "covariant" in mapping:
             single = self.J if inverse else transposed(self.K)
         elif inverse:

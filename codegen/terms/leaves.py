@@ -76,6 +76,8 @@ class KnownKind(Choice):
     QUANTITY = "quantity"
     #: A component of the facet's normal in the reference cell.
     NORMAL = "normal"
+    #: The same for the vector along an edge.
+    TANGENT = "tangent"
 
 
 class Known(Terminal):

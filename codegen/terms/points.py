@@ -38,22 +38,22 @@ class Points:
         cell = integral.domain.cell
         self.cell = cell
         self.rule = integral.rule
+        self.placements = quadrature.placements(cell, integral.kind, integral.rule)
         if dual_of is None:
-            entity = quadrature.entity_cell(cell.name, dimension_of(integral.kind, integral.domain))
+            entity = quadrature.entity_cell(cell.name, dimension_of(integral.kind, integral.domain), integral.rule)
             local, self.weights = quadrature.make_rule(entity, integral.rule)
-            self.placements = quadrature.placements(cell, integral.kind, integral.rule)
             if entity == cell.name and cell.is_simplex():  # so that the first points can stand in for the others
                 order = quadrature.leja_order(entity, local)
                 local = local[order]
                 self.weights = self.weights[order]
         else:
             local = dual_of.dual()[0]
-            self.placements = quadrature.entities_of(cell.name, cell.tdim)
             self.weights = np.ones(len(local))
         self.count = len(local)
         #: Whether the points are a product of points along each axis, the first axis fastest.
-        self.is_grid = integral.kind == "cell" and not cell.is_simplex() and integral.rule.scheme != "custom"
+        self.is_grid = integral.kind == "cell" and cell.is_cube() and integral.rule.scheme in quadrature.PRODUCT_SCHEMES
         self.is_grid = self.is_grid and dual_of is None
+        self._local = local
         self._points = [quadrature.place(cell.name, placement, local) for placement in self.placements]
         self._values: dict[Table, np.ndarray] = {}
         self._constant: dict[Table, bool] = {}
@@ -86,6 +86,8 @@ class Points:
         self.reserve(len(self._points) * self.count * basis.size * basis.value_size)
         if table.dual:
             values = basis.dual()[1].transpose(2, 0, 1)[None]
+        elif basis.is_in_user_order:
+            values = basis.tabulate(self._local, table.derivatives)[None]
         else:
             values = np.array([basis.tabulate(points, table.derivatives) for points in self._points])
         values = cleaned(values) if abs(values).max() > _NEGLIGIBLE else np.zeros_like(values)
@@ -97,7 +99,7 @@ class Points:
             return any(table.derivatives.count(axis) > table.basis.element.degree() for axis in table.derivatives)
         if self.values(table).any():
             return False
-        if table.dual:
+        if table.dual or table.basis.is_on_facets:
             return True
         anywhere = np.random.default_rng(0).random((4, self.cell.tdim)) / self.cell.tdim
         return bool(abs(table.basis.tabulate(anywhere, table.derivatives)[..., table.component]).max() < _NEGLIGIBLE)

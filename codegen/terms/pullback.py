@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from mcfc.algorithms.degree import is_affine
+from mcfc.algorithms.degree import has_opposite_normals, is_affine
 from mcfc.algorithms.differentiation import differentiator
 from mcfc.algorithms.scalars import Component, Parameter
 from mcfc.algorithms.traversal import fold, substitute
 from mcfc.codegen.fem.layout import coordinate_basis, layout_of
-from mcfc.codegen.spec.arguments import Part, Source, SourceKind, constants_layout
+from mcfc.codegen.spec.arguments import Part, Source, SourceKind, constants_layout, quantity_name
 from mcfc.codegen.terms.factorisation import Merger, Terms, factorise, without_sign
 from mcfc.codegen.terms.geometry import Geometry
 from mcfc.codegen.terms.leaves import Interpolant, Known, KnownKind, Table
@@ -24,7 +24,7 @@ from mcfc.expr.conditionals import Conditional, le
 from mcfc.expr.core import Expr
 from mcfc.expr.form_arguments import FormArgument
 from mcfc.expr.functions import cos, exp, max_value, min_value, sin
-from mcfc.expr.geometry import CellNormal, FacetNormal, SpatialCoordinate
+from mcfc.expr.geometry import CellNormal, FacetNormal, Jacobian, SpatialCoordinate
 from mcfc.expr.literals import ONE, ZERO, ScalarValue, Zero, number, value_of
 from mcfc.forms.preprocessing import IntegralData
 
@@ -111,7 +111,7 @@ class Pullback:
         return Geometry([[partial(x) for partial in self._partials] for x in coordinates], side, name)
 
     def _function(self, leaf: Component, geometry: Geometry) -> Expr:
-        layout = layout_of(leaf.terminal.ufl_element())
+        layout = layout_of(self.integral.element_of(leaf.terminal))
         source = self._sources[leaf.terminal]
         field, copy, component = layout.components[leaf.flat_index]
         if source.kind == SourceKind.COEFFICIENT and source.position in self._constants:
@@ -119,7 +119,7 @@ class Pullback:
         basis = layout.fields[field].basis
         dual = self.dual and source.kind == SourceKind.ARGUMENT
         part = Part(geometry.side, field, copy)
-        weights = geometry.piola(basis.mapping, inverse=dual)[component]
+        weights = geometry.piola(basis.mapping, basis.value_size, inverse=dual)[component]
         values = [self.interpolant(source, part, Table(basis, c, (), dual)) for c in range(len(weights))]
         return geometry.combine(zip(weights, values, strict=True), pull_out=self._pull_out)
 
@@ -139,17 +139,22 @@ class Pullback:
         if isinstance(terminal, SpatialCoordinate):
             return self._coordinate(geometry.side, leaf.index[0])
         if isinstance(terminal, FacetNormal):
-            if leaf.side == "-" and cell.gdim == cell.tdim and is_affine(self.integral.domain):
+            if leaf.side == "-" and has_opposite_normals(self.integral.domain) and is_affine(self.integral.domain):
                 return -self.geometry["+"].facet_normal[leaf.index[0]]
             return geometry.facet_normal[leaf.index[0]]
         if isinstance(terminal, CellNormal):
             return geometry.cell_normal[leaf.index[0]]
-        return Known(KnownKind.QUANTITY, side=geometry.side, name=type(terminal).__name__)
+        if isinstance(terminal, Jacobian):
+            row, column = leaf.index
+            return geometry.in_user_order(row, column) if cell.is_simplex() else geometry.J[row][column]
+        return Known(KnownKind.QUANTITY, side=geometry.side, name=quantity_name(type(terminal).__name__, leaf.index))
 
     def _scale(self) -> Expr:
         geometry = self.geometry[self.integral.sides[0]]
         if self.dual or self.integral.kind == "vertex":
             return ONE
+        if self.integral.kind == "ridge":
+            return geometry.ridge_length
         return geometry.volume if self.integral.kind == "cell" else geometry.facet_volume
 
     def terms(self) -> Terms:

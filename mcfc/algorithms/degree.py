@@ -24,11 +24,16 @@ def is_affine(domain: Mesh) -> bool:
     return domain.degree == 1 and domain.cell.is_simplex()
 
 
+def has_opposite_normals(domain: Mesh) -> bool:
+    """Tell whether n⁻ = −n⁺. That fails at the folds of a surface, and where a periodic mesh closes by a turn."""
+    return domain.cell.gdim == domain.cell.tdim and not domain.is_periodic
+
+
 def _of_component(leaf: Component, domain: Mesh) -> int:
     terminal = leaf.terminal
     if isinstance(terminal, FormArgument):
         degree = max(part.degree() for part in terminal.ufl_element().primitives(leaf.flat_index))
-    elif isinstance(terminal, SpatialCoordinate) or (terminal.vector and not is_affine(domain)):
+    elif isinstance(terminal, SpatialCoordinate) or (terminal.varies and not is_affine(domain)):
         degree = domain.degree
     else:
         degree = 0

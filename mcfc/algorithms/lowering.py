@@ -128,7 +128,7 @@ def _spatial_seed(k: int, leaf: Expr) -> Expr | None:
         return None
     terminal = leaf.terminal
     cell = leaf.terminal.cell()
-    if isinstance(terminal, GeometricQuantity) and not terminal.vector:
+    if isinstance(terminal, GeometricQuantity) and not terminal.varies:
         return None
     derivatives = (*leaf.derivatives, k)
     if cell.tdim == cell.gdim:  # on a curved surface, tangential derivatives do not commute

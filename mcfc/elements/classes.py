@@ -5,12 +5,11 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 from mcfc import limits
-from mcfc.cells import Cell, Mesh, as_cell, as_domain
+from mcfc.cells import Cell, as_cell
 from mcfc.elements.families import FAMILIES, find_family
 from mcfc.errors import FormError, UnsupportedError
 
@@ -100,7 +99,7 @@ class FiniteElementBase:
         return [p for part in self._parts for p in part.primitives(component)]
 
     def on(self, cell: Cell) -> FiniteElementBase:
-        """Return this element on the same kind of cell in another geometric dimension."""
+        """Return this element in another geometric dimension, or its like on another kind of cell."""
         raise NotImplementedError
 
 
@@ -108,6 +107,8 @@ class FiniteElement(FiniteElementBase):
     """A primitive element. `variant` places the points of Lagrange elements: "gll" (default) or "equispaced"."""
 
     variant: str | None
+    #: Whether the functions are polynomials only on the pieces of a cell whose edges are halved.
+    is_macro = False
 
     def __init__(
         self,
@@ -360,36 +361,3 @@ class RestrictedElement(FiniteElementBase):
 
     def on(self, cell: Cell) -> FiniteElementBase:
         return self._parts[0].on(cell)[self.restriction_domain()]
-
-
-@dataclass(frozen=True, init=False)
-class FunctionSpace:
-    """An element on a symbolic mesh. It goes wherever an element does."""
-
-    domain: Mesh
-    element: FiniteElementBase
-
-    def __init__(self, domain: Any, element: Any, degree: int | None = None) -> None:
-        domain = as_domain(domain)
-        if isinstance(element, str):
-            element = FiniteElement(element, domain.cell, degree)
-        if not isinstance(element, FiniteElementBase):
-            raise FormError(f"FunctionSpace: expected an element, not {element!r}")
-        if element.cell().name != domain.cell.name:
-            raise FormError(f"FunctionSpace: the mesh has {domain.cell} cells, the element {element.cell()}")
-        vars(self).update(domain=domain, element=element if element.cell() == domain.cell else element.on(domain.cell))
-
-    def ufl_domain(self) -> Mesh:
-        return self.domain
-
-    def ufl_element(self) -> FiniteElementBase:
-        return self.element
-
-
-def as_space(space: Any) -> FunctionSpace:
-    """Return the symbolic space of an element, or of anything that has an element and a domain."""
-    if isinstance(space, FiniteElementBase):
-        return FunctionSpace(space.cell(), space)
-    if hasattr(space, "ufl_element") and hasattr(space, "ufl_domain"):
-        return FunctionSpace(space.ufl_domain(), space.ufl_element())
-    raise FormError(f"expected an element or a FunctionSpace, not {space!r}")

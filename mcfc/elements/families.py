@@ -9,6 +9,7 @@ from mcfc.errors import FormError
 _SIMPLICES = ("interval", "triangle", "tetrahedron")
 _BOXES = ("quadrilateral", "hexahedron")
 _ALL = _SIMPLICES + _BOXES
+_EVEN_PRISMS = (*_ALL, "prism", "pyramid")
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,9 @@ class Family:
 _DIV = ("HDiv", 1, "contravariant Piola")
 _CURL = ("HCurl", 1, "covariant Piola")
 _ROWS = [
-    Family("Lagrange", ("CG", "P", "Continuous Lagrange"), _ALL, "P"),
+    Family("Lagrange", ("CG", "P", "Continuous Lagrange"), _EVEN_PRISMS, "P"),
     Family("Q", (), ("interval", *_BOXES), "P"),
-    Family("Discontinuous Lagrange", ("DG", "DP"), _ALL, "P", "L2", lowest_degree=0),
+    Family("Discontinuous Lagrange", ("DG", "DP"), _EVEN_PRISMS, "P", "L2", lowest_degree=0),
     Family("DQ", (), ("interval", *_BOXES), "P", "L2", lowest_degree=0),
     Family("Raviart-Thomas", ("RT", "N1div", "N1F", "RTF", "Nedelec 1st kind H(div)"), _SIMPLICES[1:], "RT", *_DIV),
     Family(
@@ -57,8 +58,8 @@ _ROWS = [
     Family("Hellan-Herrmann-Johnson", ("HHJ",), _SIMPLICES[1:], "HHJ", "HDivDiv", 2, "double contravariant Piola", 0),
     Family("S", ("Serendipity", "serendipity"), ("interval", *_BOXES), "serendipity"),
     Family("DPC", (), ("interval", *_BOXES), "DPC", "L2", lowest_degree=0),
-    Family("Quadrature", (), _ALL, "", "L2", lowest_degree=0),
-    Family("Real", ("R",), _ALL, "", lowest_degree=0),
+    Family("Quadrature", (), _EVEN_PRISMS, "", "L2", lowest_degree=0),
+    Family("Real", ("R",), _EVEN_PRISMS, "", lowest_degree=0),
     Family("HDiv Trace", ("DGT", "Discontinuous Lagrange Trace", "Trace"), _ALL, "", "trace", lowest_degree=0),
     # Files name these, so the language knows them; assembly refuses them.
     Family("Brezzi-Douglas-Fortin-Marini", ("BDFM",), _SIMPLICES[1:], "", *_DIV),

@@ -9,15 +9,8 @@ from types import FrameType
 from typing import Any
 
 from mcfc.cells import CellLike, as_domain
-from mcfc.elements.classes import (
-    EnrichedElement,
-    FiniteElement,
-    FiniteElementBase,
-    FunctionSpace,
-    TensorElement,
-    as_space,
-    components,
-)
+from mcfc.elements.classes import EnrichedElement, FiniteElement, FiniteElementBase, TensorElement, components
+from mcfc.elements.spaces import FunctionSpace, as_space
 from mcfc.errors import FormError, user_frame
 from mcfc.expr.core import ONE_SIDED, VARYING, Expr, Identifier, Shape, Terminal
 from mcfc.expr.indexing import tabulated
@@ -159,7 +152,7 @@ def TrialFunctions(element: FiniteElementBase) -> tuple[Expr, ...]:
     return split(TrialFunction(element))
 
 
-def Arguments(element: FiniteElementBase, number: int | None = None) -> tuple[Expr, ...]:
+def Arguments(element: Any, number: int | None = None) -> tuple[Expr, ...]:
     return split(Argument(element, number))
 
 

@@ -7,6 +7,7 @@ with an axis for each dimension of its shape and then one for each free index.
 from __future__ import annotations
 
 import operator
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,13 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from mcfc.algorithms.traversal import walk
 from mcfc.errors import UnsupportedError
-from mcfc.expr import complex_parts, conditionals, functions, geometry, literals
+from mcfc.expr import complex_parts, conditionals, functions, geometry, jacobians, literals
 from mcfc.expr.core import Expr
 from mcfc.expr.differential import grad
 from mcfc.expr.form_arguments import Argument, Coefficient, Constant, set_name
 from mcfc.expr.indexing import tabulated
-from mcfc.expr.literals import ZERO, as_ufl, value_of
-from mcfc.fenicsx.elements import translate_domain, translate_space
+from mcfc.expr.literals import ONE, ZERO, as_ufl, value_of
+from mcfc.fenicsx.elements import support_in, translate_domain, translate_space
 
 _POINTWISE: dict[str, Any] = {
     "Sum": operator.add,
@@ -50,35 +51,53 @@ _POINTWISE: dict[str, Any] = {
         f"Bessel{kind}": lambda n, x, kind=kind: getattr(functions, f"bessel_{kind}")(value_of(n), x) for kind in "JYIK"
     },
 }
-_GEOMETRY = (
-    "SpatialCoordinate FacetNormal CellNormal CellVolume Circumradius CellDiameter FacetArea "
-    "MinCellEdgeLength MaxCellEdgeLength MinFacetEdgeLength MaxFacetEdgeLength"
-).split()
+#: What the quantities of a mesh of facets are to the mesh that has those facets.
+_OF_FACET_MESH = {"SpatialCoordinate": "SpatialCoordinate", "CellVolume": "FacetArea"}
 
 
-def translate_terminal(terminal: Any) -> Any:
-    """Return our coefficient for one of UFL's, or for a constant: the same one each time."""
+def translate_terminal(terminal: Any, host: Any = None) -> Any:
+    """Return our coefficient for one of UFL's, or for a constant: the same one each time, for one `host` mesh."""
     if not isinstance(terminal, ufl.Coefficient | ufl.Constant):
         return terminal
-    if "_in_mcfc" not in vars(terminal):
-        if isinstance(terminal, ufl.Constant):
-            own: Any = Constant(translate_domain(terminal.ufl_domain()), tuple(terminal.ufl_shape))
+    is_constant = isinstance(terminal, ufl.Constant)
+    own_domain = terminal.ufl_domain() if is_constant else terminal.ufl_function_space().ufl_domain()
+    domain = own_domain if host is None else host
+    known = vars(terminal).setdefault("_in_mcfc", {})
+    if domain.ufl_id() not in known:
+        if is_constant:
+            own: Any = Constant(translate_domain(domain), tuple(terminal.ufl_shape))
         else:
-            own = Coefficient(translate_space(terminal.ufl_function_space()))
+            own = Coefficient(translate_space(terminal.ufl_function_space(), host))
         if getattr(terminal, "name", "f") != "f":  # DOLFINx's default
             set_name(own, terminal.name)
-        vars(terminal)["_in_mcfc"] = own
-    return terminal._in_mcfc
+        known[domain.ufl_id()] = own
+    return known[domain.ufl_id()]
 
 
-def _terminal(node: Any) -> Expr:
+def _geometric(node: Any, host: Any) -> Expr:
+    kind = node._ufl_class_.__name__
+    domain = ufl.domain.extract_unique_domain(node)
+    if host is not None and host != domain:
+        if support_in(host, domain).of_facets and kind not in _OF_FACET_MESH:
+            raise UnsupportedError(f"UFL's {kind} of a mesh of facets is not supported in an integral over its parent")
+        kind = _OF_FACET_MESH[kind] if support_in(host, domain).of_facets else kind
+        domain = host
+    if kind == "CellOrientation":  # a surface is oriented by the order of its vertices
+        return ONE
+    make = getattr(geometry, kind, None) or getattr(jacobians, kind, None)
+    if make is None:
+        raise UnsupportedError(f"UFL's {kind} is not supported")
+    return make(translate_domain(domain))
+
+
+def _terminal(node: Any, host: Any) -> Expr:
     kind = node._ufl_class_.__name__
     if isinstance(node, ufl.Argument):
-        return Argument(translate_space(node.ufl_function_space()), node.number())
+        return Argument(translate_space(node.ufl_function_space(), host), node.number())
     if isinstance(node, ufl.Coefficient | ufl.Constant):
-        return translate_terminal(node)
-    if kind in _GEOMETRY:
-        return getattr(geometry, kind)(translate_domain(ufl.domain.extract_unique_domain(node)))
+        return translate_terminal(node, host)
+    if isinstance(node, ufl.classes.GeometricQuantity):
+        return _geometric(node, host)
     if kind in ("Identity", "PermutationSymbol"):
         return getattr(literals, kind)(node.ufl_shape[0])
     if kind in ("IntValue", "FloatValue", "ComplexValue"):
@@ -94,7 +113,11 @@ def _array(shape: tuple[int, ...], entry: Any) -> np.ndarray:
 
 
 class Translator:
-    def __init__(self) -> None:
+    """For integrals over a `host` mesh. `arguments` has our expressions for some of UFL's arguments."""
+
+    def __init__(self, host: Any = None, arguments: Mapping[Any, Expr] | None = None) -> None:
+        self._host = host
+        self._arguments = arguments or {}
         # By identity, since comparing UFL's expressions is slow. The node is kept so that its id stays its own.
         self._arrays: dict[int, tuple[Any, np.ndarray]] = {}
         self._whole: dict[int, Expr] = {}
@@ -122,8 +145,10 @@ class Translator:
             return self._entry(operands[0], index, free)
         if kind in _POINTWISE:
             return _POINTWISE[kind](*(self._entry(x, index[: len(x.ufl_shape)], free) for x in operands))
-        if id(node) not in self._whole and kind != "Zero":
-            self._whole[id(node)] = grad(self.tensor(operands[0])) if kind == "Grad" else _terminal(node)
+        if kind == "Argument" and node in self._arguments:
+            self._whole[id(node)] = self._arguments[node]
+        elif id(node) not in self._whole and kind != "Zero":
+            self._whole[id(node)] = grad(self.tensor(operands[0])) if kind == "Grad" else _terminal(node, self._host)
         return ZERO if kind == "Zero" else self._whole[id(node)][index]
 
     def tensor(self, node: Any) -> Expr:

@@ -11,11 +11,12 @@ import numpy as np
 
 from mcfc import syntax
 from mcfc.cells import Cell, CellLike, Mesh, as_domain
+from mcfc.elements.special import checked_rule
 from mcfc.errors import FormError, UnsupportedError
 from mcfc.expr.core import Expr
 from mcfc.expr.literals import as_ufl
 
-SYMBOLS = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP"}
+SYMBOLS = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP", "ridge": "dr"}
 _KINDS = {"point": "vertex"} | {name: kind for kind, symbol in SYMBOLS.items() for name in (kind, symbol)}
 _SCHEMES = {
     "default": "default",
@@ -24,7 +25,13 @@ _SCHEMES = {
     "gauss": "gauss",
     "gauss_jacobi": "gauss",
     "gauss-jacobi": "gauss",
+    "gauss-legendre": "gauss",
+    "gl": "gauss",
     "gll": "gll",
+    "gauss-lobatto-legendre": "gll",
+    "xiao_gimbutas": "xiao_gimbutas",
+    "xiao-gimbutas": "xiao_gimbutas",
+    "macro": "macro",
     "vertex": "vertex",
     "custom": "custom",
 }
@@ -40,12 +47,15 @@ class Rule:
     scheme: str = "default"
     points: tuple[tuple[float, ...], ...] = ()
     weights: tuple[float, ...] = ()
+    #: In a cell with two kinds of facet, the kind that this rule is for.
+    facet: str = ""
 
 
 def scheme_named(name: object) -> str:
     if str(name or "default").lower() not in _SCHEMES:
         raise UnsupportedError(
-            f"unknown quadrature scheme {name!r}; the schemes are default, gauss, GLL, vertex, custom"
+            f"unknown quadrature scheme {name!r}; the schemes are default, gauss, GLL, Xiao-Gimbutas, macro, vertex "
+            "and custom"
         )
     return _SCHEMES[str(name or "default").lower()]
 
@@ -61,16 +71,7 @@ def _rule(metadata: Mapping[str, Any]) -> Rule:
         if scheme == "vertex":
             degree = 1
         return Rule(None if degree is None else int(degree), scheme)
-    try:
-        weights = np.asarray(metadata["quadrature_weights"], float)
-        points = np.asarray(metadata["quadrature_points"], float)
-        points = points[:, None] if points.ndim == 1 else points
-        valid = weights.ndim == 1 and points.ndim == 2 and len(points) == len(weights) > 0
-    except (KeyError, TypeError, ValueError):
-        valid = False
-    if not valid or not (np.isfinite(points).all() and np.isfinite(weights).all()):
-        raise FormError("a custom rule needs finite quadrature_points of shape (n, dimension) and n quadrature_weights")
-    return Rule(0, "custom", tuple(map(tuple, points.tolist())), tuple(weights.tolist()))
+    return Rule(0, "custom", *checked_rule(metadata.get("quadrature_points"), metadata.get("quadrature_weights")))
 
 
 def _tags(subdomain_id: Any) -> tuple[Tag, ...] | None:
@@ -96,7 +97,7 @@ class Measure:
         subdomain_data: Any = None,
     ) -> None:
         if integral_type not in _KINDS:
-            raise UnsupportedError(f"unknown integral type {integral_type!r}; the types are dx, ds, dS and dP")
+            raise UnsupportedError(f"unknown integral type {integral_type!r}; the types are dx, ds, dS, dr and dP")
         if subdomain_data is not None:
             raise UnsupportedError("subdomain_data is not supported; tags come from the mesh that is assembled on")
         if isinstance(domain, int | tuple):  # Measure("cell", 1), as in early UFL
@@ -111,6 +112,11 @@ class Measure:
         self.tags = _tags(subdomain_id)
         self._metadata = dict(metadata or {})
         self.rule = _rule(self._metadata)
+        self._submesh = domain if getattr(domain, "cut_from", None) else None
+        if self._submesh is not None and (self.kind != "cell" or self.tags is not None):
+            raise UnsupportedError(
+                "only dx without tags takes a submesh as its domain; for a form on the submesh alone, leave that out"
+            )
 
     def __call__(
         self,
@@ -133,7 +139,8 @@ class Measure:
         if isinstance(metadata, Mapping):
             metadata = {**metadata, **{key: value for key, value in changes.items() if value is not None}}
         tags = self.tags if subdomain_id is None else subdomain_id
-        return Measure(self.kind, self.domain if domain is None else domain, tags, metadata, subdomain_data)
+        domain = (self._submesh or self.domain) if domain is None else domain
+        return Measure(self.kind, domain, tags, metadata, subdomain_data)
 
     def with_rule(self, rule: Rule) -> Measure:
         other = self()
@@ -177,7 +184,18 @@ class Measure:
     def __rmul__(self, integrand: Any) -> Any:
         if not isinstance(integrand, Expr | Complex):
             raise FormError(f"an integrand is a scalar expression, not {type(integrand).__name__} {integrand}")
-        return syntax.integrate(as_ufl(integrand), self)
+        integrand = as_ufl(integrand)
+        return sum(syntax.integrate(integrand, measure) for measure in self._for(integrand))
+
+    def _for(self, integrand: Expr) -> list[Measure]:
+        """Over a submesh, an integrand of the parent takes the parent's measures that made the submesh."""
+        submesh: Any = self._submesh
+        if submesh is None:
+            return [self]
+        parent, support = submesh.cut_from
+        if support.of_facets and integrand.cell() == submesh.cell:
+            return [self(domain=submesh.ufl_domain())]
+        return [Measure(kind, parent.ufl_domain(), tags, self._metadata) for kind, tags in support.regions]
 
     def __mul__(self, other: object) -> Any:
         raise FormError(f"the measure comes last: write f*{self}")
@@ -200,4 +218,4 @@ class MeasureSum:
         return sum(integrand * measure for measure in self.measures)
 
 
-dx, ds, dS, dP = map(Measure, SYMBOLS)
+dx, ds, dS, dP, dr = map(Measure, SYMBOLS)

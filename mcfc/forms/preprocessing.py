@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,15 +13,17 @@ from mcfc.algorithms.degree import estimate_degree, is_affine
 from mcfc.algorithms.lowering import Lowering
 from mcfc.algorithms.scalars import Component
 from mcfc.algorithms.traversal import fold, walk
-from mcfc.cells import Mesh
+from mcfc.cells import Cell, Mesh
+from mcfc.elements.classes import FiniteElement, FiniteElementBase
+from mcfc.elements.special import QuadratureElement, SubmeshElement, supports_of
 from mcfc.errors import FormError, MCFCError, UnsupportedError, warn
-from mcfc.expr.arithmetic import Division, Sum, quotient
+from mcfc.expr.arithmetic import Division, Product, Sum, quotient, total
 from mcfc.expr.complex_parts import ComplexOperator, Imag
 from mcfc.expr.core import ONE_SIDED, Expr
 from mcfc.expr.differential import Variable
 from mcfc.expr.form_arguments import Argument, Coefficient, FormArgument, is_single_valued
 from mcfc.expr.functions import BesselFunction
-from mcfc.expr.geometry import SpatialCoordinate
+from mcfc.expr.geometry import CellRidgeJacobian, FacetNormal, GeometricQuantity, SpatialCoordinate
 from mcfc.expr.literals import ZERO, ImaginaryUnit, Zero, value_of
 from mcfc.forms.form import Form, Integral, missing_restriction
 from mcfc.forms.grouping import Region, Tags, share_kernels
@@ -31,7 +34,7 @@ from mcfc.forms.measures import SYMBOLS, Rule, scheme_named
 class IntegralData:
     """One integrand, with all that a kernel needs to know."""
 
-    #: "cell", "exterior_facet", "interior_facet" or "vertex".
+    #: "cell", "exterior_facet", "interior_facet", "ridge" or "vertex".
     kind: str
     #: A scalar expression of literals, `Component`s and `Parameter`s. In dS every varying component has a side.
     integrand: Expr
@@ -43,6 +46,11 @@ class IntegralData:
     @property
     def sides(self) -> tuple[str, ...]:
         return ("+", "-") if self.kind == "interior_facet" else ("",)
+
+    def element_of(self, function: FormArgument) -> FiniteElementBase:
+        """On a mesh of several kinds of cell, one integrand serves all, each with its own like of the element."""
+        element = function.ufl_element()
+        return element if element.cell() == self.domain.cell else element.on(self.domain.cell)
 
     def components(self) -> list[Component]:
         return components_in(self.integrand)
@@ -60,7 +68,23 @@ def dimension_of(kind: str, domain: Mesh) -> int:
     """Return the dimension of the entities that a kind of integral runs over."""
     if kind == "vertex":
         return 0
-    return domain.cell.tdim if kind == "cell" else domain.cell.tdim - 1
+    if kind == "ridge" and domain.cell.tdim < 2:
+        raise FormError("an interval has no ridges; for its ends use ds or dP")
+    return domain.cell.tdim - {"cell": 0, "ridge": 2}.get(kind, 1)
+
+
+def _is_on_facets(leaf: Component) -> bool:
+    return any(support and support.of_facets for support in supports_of(leaf.terminal.ufl_element(), leaf.flat_index))
+
+
+def _along_facet(leaf: Component) -> Expr:
+    """A function on a submesh of facets is continued into the cell somehow, and only its tangential slope counts."""
+    if len(leaf.derivatives) > 1:
+        raise UnsupportedError(f"second derivatives of {leaf.terminal}, on a submesh of facets, are not supported")
+    cell = leaf.terminal.cell()
+    normal = [Component(FacetNormal(leaf.domain), (k,), (), leaf.side) for k in range(cell.gdim)]
+    slopes = [Component(leaf.terminal, leaf.index, (k,), leaf.side) for k in range(cell.gdim)]
+    return leaf - normal[leaf.derivatives[0]] * total(map(Product, normal, slopes))
 
 
 def _settle(leaf: Component, kind: str, affine: bool) -> Expr:
@@ -73,22 +97,26 @@ def _settle(leaf: Component, kind: str, affine: bool) -> Expr:
             raise FormError(f"{terminal} is in a {parts[0].family()} element, which has no derivatives")
         if not kind.endswith("facet") and any(part.family() == "HDiv Trace" for part in parts):
             raise FormError(f"{terminal} is in a trace element, which has values on facets only: use ds or dS")
+        if not kind.endswith("facet") and _is_on_facets(leaf):
+            raise FormError(f"{leaf} is on a submesh of facets, so it has values on facets only: use ds or dS")
         if leaf.is_constant() and isinstance(terminal, Coefficient):
             return leaf.on("")
         if affine and len(leaf.derivatives) > max(part.degree() for part in parts):
             return ZERO
     else:
         one_sided = bool(leaf.derivatives) or bool(terminal.flags & ONE_SIDED)
+        if isinstance(terminal, CellRidgeJacobian) and kind != "ridge":
+            raise FormError(f"the Jacobian of a ridge needs dr, not {SYMBOLS[kind]}")
         degree = 1 if isinstance(terminal, SpatialCoordinate) else 0
         if affine and len(leaf.derivatives) > degree:
             return ZERO
     if kind == "vertex" and one_sided:
         raise FormError(f"{leaf} has several values at a vertex; dP takes continuous quantities only")
-    if kind != "interior_facet":
-        return leaf.on("")
-    if not leaf.side and one_sided:
+    if kind == "interior_facet" and not leaf.side and one_sided:
         raise missing_restriction(leaf)
-    return leaf.on(leaf.side or "+")
+    settled = leaf.on((leaf.side or "+") if kind == "interior_facet" else "")
+    is_tangential = leaf.derivatives and isinstance(terminal, FormArgument) and _is_on_facets(leaf)
+    return _along_facet(settled) if is_tangential else settled
 
 
 def without_variables(scalar: Expr) -> Expr:
@@ -141,24 +169,60 @@ def checked_integrands(form: Form, affine: bool = False, is_complex: bool = Fals
     return result
 
 
+def rule_of(element: FiniteElementBase) -> Rule:
+    """Return the rule that a Quadrature element is for."""
+    if isinstance(element, SubmeshElement):
+        return rule_of(element.inner)
+    if isinstance(element, QuadratureElement):
+        return Rule(0, "custom", element.points, element.weights)
+    return Rule(element.degree(), scheme_named(element.quadrature_scheme()))
+
+
+def elements_in(scalar: Expr) -> Iterator[tuple[Component, FiniteElement]]:
+    """Yield the components of functions, each with the primitive elements that it is made of."""
+    for leaf in components_in(scalar):
+        if isinstance(leaf.terminal, FormArgument):
+            yield from ((leaf, part) for part in leaf.terminal.ufl_element().primitives(leaf.flat_index))
+
+
 def _fixed_rule(integral: Integral, scalar: Expr) -> Rule:
-    """Return the rule of the measure, or that of the integrand's Quadrature elements."""
+    """Return the rule of the measure, or the one that the integrand's elements call for."""
     rule = integral.measure.rule
-    fixed = {
-        Rule(part.degree(), scheme_named(part.quadrature_scheme()))
-        for leaf in components_in(scalar)
-        if isinstance(leaf.terminal, FormArgument)
-        for part in leaf.terminal.ufl_element().primitives(leaf.flat_index)
-        if part.family() == "Quadrature"
-    }
-    if fixed and integral.measure.kind != "cell":
+    parts = list(elements_in(scalar))
+    at_points = [(leaf, part) for leaf, part in parts if part.family() == "Quadrature"]
+    fixed = {rule_of(part) for _, part in at_points}
+    if integral.measure.kind != "cell" and not all(_is_on_facets(leaf) for leaf, _ in at_points):
         raise FormError(f"{integral.location}: Quadrature elements have values inside cells only: use dx")
+    # As in FFCx, a degree that is given is for the pieces of a macro element only if that is an argument's.
+    is_macro = any(part.is_macro and (leaf.depends or rule.degree is None) for leaf, part in parts)
+    if is_macro and not fixed and rule.scheme == "default":
+        return dataclasses.replace(rule, scheme="macro")
     if len(fixed) > 1 or (fixed and rule != Rule() and rule not in fixed):
         degrees = sorted(f"{r.scheme} of degree {r.degree}" for r in (fixed | {rule}) - {Rule()})
         raise FormError(
             f"{integral.location}: a Quadrature element fixes the rule, but there are {' and '.join(degrees)}"
         )
     return fixed.pop() if fixed else rule
+
+
+def _check_other_cell(rule: Rule, scalar: Expr, domain: Mesh) -> None:
+    """Refuse what makes sense only on the kind of cell that the form was written for."""
+    for leaf in components_in(scalar):
+        terminal = leaf.terminal
+        if terminal.cell().name == domain.cell.name:
+            continue
+        if rule.scheme == "custom":
+            raise UnsupportedError("a custom rule is for one kind of cell, but the mesh has several")
+        if isinstance(terminal, GeometricQuantity) and type(terminal)(domain).ufl_shape != terminal.ufl_shape:
+            raise UnsupportedError(f"{type(terminal).__name__} has another shape on each of the mesh's kinds of cell")
+
+
+def _for_each_facet(rule: Rule, kind: str, cell: Cell) -> list[Rule]:
+    if not kind.endswith("facet") or len(cell.facet_cellnames()) == 1:
+        return [rule]
+    if rule.scheme == "custom":
+        raise UnsupportedError(f"a custom rule is for one kind of facet, but a {cell.name} has two")
+    return [dataclasses.replace(rule, facet=facet) for facet in cell.facet_cellnames()]
 
 
 def _complete(rule: Rule, scalar: Expr, kind: str, domain: Mesh) -> Rule:
@@ -202,7 +266,7 @@ def check_size(scalar: Expr) -> None:
 
 
 def rules_and_integrands(form: Form, domain: Mesh) -> list[tuple[Integral, Rule, Expr]]:
-    """Lower a complex form. Terms over the same entities are added, and get the rule that their sum needs."""
+    """Lower a form that may be complex. Terms over the same entities are added, and get their sum's rule."""
     sums: dict[tuple[str, Rule, Tags], tuple[Integral, Expr]] = {}
     for integral, scalar in checked_integrands(form, is_affine(domain), is_complex=True):
         key = integral.measure.kind, _fixed_rule(integral, scalar), integral.measure.tags
@@ -231,5 +295,7 @@ def preprocess(form: Form, domain: Any = None) -> tuple[IntegralData, ...]:
     for (kind, rule), members in groups.items():
         for scalar, regions in share_kernels(members):
             check_size(scalar)
-            result.append(IntegralData(kind, scalar, _complete(rule, scalar, kind, domain), domain, arguments, regions))
+            _check_other_cell(rule, scalar, domain)
+            rules = _for_each_facet(_complete(rule, scalar, kind, domain), kind, domain.cell)
+            result += [IntegralData(kind, scalar, own, domain, arguments, regions) for own in rules]
     return tuple(result)

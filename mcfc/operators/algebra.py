@@ -9,8 +9,9 @@ from mcfc.algorithms.arity import split_by_arguments
 from mcfc.algorithms.lowering import Lowering, expand_derivatives
 from mcfc.algorithms.scalars import lift
 from mcfc.algorithms.traversal import extract_type, fold
-from mcfc.elements.classes import FunctionSpace, components
-from mcfc.elements.parts import sub_element
+from mcfc.elements.classes import components
+from mcfc.elements.parts import parts_of, sub_element
+from mcfc.elements.spaces import FunctionSpace
 from mcfc.errors import FormError
 from mcfc.expr.arithmetic import total
 from mcfc.expr.complex_parts import Conj
@@ -186,3 +187,21 @@ def extract_block(form: Form, *indices: Any) -> Form:
         )
         padded[whole] = tabulated(whole.ufl_shape, lambda _, flat=flat: next(flat))  # type: ignore[misc]
     return replace(form, padded)
+
+
+def extract_blocks(form: Form) -> list[Any]:
+    """Return the blocks of a linear form as a list, or those of a bilinear one as a list of rows. Zeros are None."""
+    form = as_form(form, "extract_blocks")
+    counts = [len(parts_of(argument.ufl_element())) for argument in form.arguments()]
+    if not counts or not all(counts):
+        raise FormError("extract_blocks: expected a form whose arguments are in mixed spaces")
+
+    def blocks(indices: tuple[int, ...]) -> Any:
+        if len(indices) < len(counts):
+            return [blocks((*indices, n)) for n in range(counts[len(indices)])]
+        block = extract_block(form, *indices)
+        lower = Lowering()
+        integrals = [integral for integral in block.integrals() if split_by_arguments(lower(integral.expr)[()])]
+        return Form(integrals) if integrals else None
+
+    return blocks(())

@@ -7,8 +7,9 @@ from typing import Any
 
 from mcfc.algorithms.lowering import Lowering
 from mcfc.algorithms.scalars import Component
-from mcfc.elements.classes import FiniteElementBase, FunctionSpace, MixedElement, components
+from mcfc.elements.classes import FiniteElementBase, MixedElement, components
 from mcfc.elements.parts import parts_of
+from mcfc.elements.spaces import FunctionSpace
 from mcfc.errors import FormError, UnsupportedError
 from mcfc.expr import differential
 from mcfc.expr.core import Expr, Shape

@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 from mcfc.codegen.compiler import as_dtype, as_number_type, is_complex
 from mcfc.codegen.fem.pairs import paired
 from mcfc.codegen.spec.complex_forms import real_expression
+from mcfc.elements.spaces import FunctionSpace
 from mcfc.errors import InputError
 from mcfc.expr.core import Expr
 from mcfc.expr.form_arguments import Coefficient
@@ -38,13 +39,19 @@ def interpolate(
     The device and the precision are by default those of the Functions that are given.
     """
     space = space_of(mesh, element)
+    if (
+        mesh.cut_from is not None
+        and isinstance(value, Function)
+        and value.mesh.partition is mesh.cut_from.parent.partition
+    ):
+        return interpolate(FunctionSpace(mesh, space.element), mesh.cut_from.parent, value, device=device, dtype=dtype)
     values = as_values(values)
     functions = [v for v in (value, *values.values()) if isinstance(v, Function)]
     given = max(functions, key=lambda function: is_complex(function.dtype), default=None)
     dtype = as_number_type(dtype or (given.dtype if given else "float64"))
     device = get_device(device_of(device, values, value), mesh.partition, as_dtype(dtype))
     if isinstance(value, Function) and not value.space.same_as(space):
-        if value.mesh.connectivity is not mesh.connectivity:
+        if value.mesh.partition is not mesh.partition:
             raise InputError("interpolate: the Function is on another mesh; give a callable that uses its at method")
         source = Coefficient(value.element)
         values = {source: value}

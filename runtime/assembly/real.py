@@ -67,7 +67,7 @@ class RealAssembler:
         self.dtype = as_dtype(dtype)
         self.device = get_device(device, mesh.partition, self.dtype)
         #: The form's integrals, checked and lowered.
-        self.integrals = preprocess(self.form, mesh.ufl_domain())
+        self.integrals = tuple(own for block in mesh.blocks for own in preprocess(self.form, block.ufl_domain()))
         #: The space of each argument, the test function's first.
         self.spaces = tuple(space_of(mesh, argument.ufl_element()) for argument in self.form.arguments())
         if mesh.comm is not None and any(f.basis.shared_by_all for space in self.spaces for f in space.layout.fields):

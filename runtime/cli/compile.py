@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from mcfc.codegen import compile_form
+from mcfc.codegen import compile_expression, compile_form
 from mcfc.codegen.compiler import NUMBER_TYPES, identifier
 from mcfc.codegen.export import exported_files
 from mcfc.codegen.kernel import STEPS, Kernel
@@ -44,20 +44,17 @@ def _print_statistics(kernel: Kernel, architecture: str) -> None:
 
 def run(options: argparse.Namespace) -> int:
     stem = identifier(options.file.stem)
-    _, forms = inputs.chosen_forms(options)
+    file, forms = inputs.chosen_forms(options, takes_expressions=True)
     # Macros and some file systems ignore case, so forms such as f and F get numbers.
     clash = len({identifier(name).lower() for name in forms}) < len(forms)
+    shared = {"dtype": options.dtype, "schedule": options.schedule, "geometry_degree": options.geometry_degree}
     kernels = {
-        name: compile_form(
-            form,
-            options.target,
-            dtype=options.dtype,
-            schedule=options.schedule,
-            name=f"{stem}_{name}{n if clash else ''}",
-            geometry_degree=options.geometry_degree,
-        )
+        name: compile_form(form, options.target, name=f"{stem}_{name}{n if clash else ''}", **shared)
         for n, (name, form) in enumerate(forms.items())
     }
+    for n, (expr, points) in enumerate(() if options.form else file.expressions):
+        name = f"expression_{n}"
+        kernels[name] = compile_expression(expr, points, options.target, name=f"{stem}_{name}", **shared)
     for name, text in exported_files(stem, kernels).items():
         write_file(options.output / name, text)
         print(f"wrote {options.output / name}")

@@ -38,9 +38,9 @@ def add_mesh_and_values(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def chosen_forms(options: argparse.Namespace) -> tuple[UFLFile, dict[str, Form]]:
+def chosen_forms(options: argparse.Namespace, takes_expressions: bool = False) -> tuple[UFLFile, dict[str, Form]]:
     file = load_ufl_file(options.file)
-    if not file.forms:
+    if not file.forms and not (takes_expressions and file.expressions):
         raise FileError(f"{options.file}: no form is exported; name one a, L, M, F or J, or list some as forms = [...]")
     for name in options.form or ():
         if name not in file.forms:

@@ -6,13 +6,14 @@ import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import basix
 import numpy as np
 import scipy
 
 from mcfc.codegen.fem.basis import Basis
+from mcfc.elements.special import Recipe
 from mcfc.errors import UnsupportedError
-from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.dolfinx.blocks import size_of
+from mcfc.runtime.dolfinx.views import View
 from mcfc.runtime.meshes.node_orders import matching
 from mcfc.runtime.spaces.orientation import seen_from
 from mcfc.runtime.spaces.space import Space
@@ -37,9 +38,7 @@ class _Functions:
         if self.element.is_quadrature:
             own = self.element.custom_quadrature()[0]
             if not np.allclose(own[matching(points, own)], points, atol=1e-6):
-                raise UnsupportedError(
-                    "quadrature elements from DOLFINx are not supported where the rule is not symmetric"
-                )
+                raise UnsupportedError("a quadrature element on a submesh needs a symmetric rule here")
             return np.eye(len(own))[matching(points, own), :, None]
         if "Real" in type(self.element).__name__:
             return np.ones((len(points), 1, 1))
@@ -50,28 +49,7 @@ class _Functions:
 @functools.lru_cache(maxsize=64)
 def _in_float64(element: Any) -> Any:
     """Return a Basix element in double precision. T_apply leaves an array of another precision unchanged."""
-    if element.dtype == np.float64:
-        return element
-    if element.family == basix.ElementFamily.custom:
-        return basix.create_custom_element(
-            element.cell_type,
-            tuple(element.value_shape),
-            element.wcoeffs.astype(float),
-            [[points.astype(float) for points in entities] for entities in element.x],
-            [[weights.astype(float) for weights in entities] for entities in element.M],
-            element.interpolation_nderivs,
-            element.map_type,
-            element.sobolev_space,
-            element.discontinuous,
-            element.embedded_subdegree,
-            element.embedded_superdegree,
-            element.polyset_type,
-        )
-    variants = element.lagrange_variant, element.dpc_variant
-    order = list(element.dof_ordering)
-    return basix.create_element(
-        element.family, element.cell_type, element.degree, *variants, element.discontinuous, order
-    )
+    return element if element.dtype == np.float64 else Recipe.of(element).build()
 
 
 def _local(basis: Basis, element: Any, components: slice, order: tuple[int, ...], info: int) -> np.ndarray:
@@ -89,11 +67,11 @@ class _Entries(NamedTuple):
     theirs: np.ndarray
 
 
-def _their_dofs(leaf: Any, mesh: Mesh, blocks: int) -> np.ndarray:
+def _their_dofs(leaf: Any, cells: np.ndarray, blocks: int) -> np.ndarray:
     """Return (our cells, functions, blocks) dofs."""
     dof_map = leaf.dofmap
-    dofs = dof_map.list[mesh.order, :, None] * dof_map.bs + np.arange(dof_map.bs)
-    dofs = dofs.reshape(mesh.num_cells, -1, blocks)
+    dofs = dof_map.list[cells, :, None] * dof_map.bs + np.arange(dof_map.bs)
+    dofs = dofs.reshape(len(cells), -1, blocks)
     if not leaf.ufl_element().is_symmetric:
         return dofs
     # They store the lower triangle, and we the upper.
@@ -101,15 +79,15 @@ def _their_dofs(leaf: Any, mesh: Mesh, blocks: int) -> np.ndarray:
     return dofs[:, :, columns * (columns + 1) // 2 + rows]
 
 
-def _orientations(leaf: Any, mesh: Mesh) -> np.ndarray:
+def _orientations(leaf: Any, cells: np.ndarray) -> np.ndarray:
     """Return the bits in which DOLFINx keeps how each cell's edges and faces are turned, where that matters."""
     if not leaf.element.needs_dof_transformations:
-        return np.zeros(mesh.num_cells, np.int64)
+        return np.zeros(len(cells), np.int64)
     leaf.mesh.topology.create_entity_permutations()
-    return leaf.mesh.topology.get_cell_permutation_info()[mesh.order].astype(np.int64)
+    return leaf.mesh.topology.get_cell_permutation_info()[cells].astype(np.int64)
 
 
-def _field_entries(leaf: Any, space: Space, f: int) -> Iterator[_Entries]:
+def _field_entries(leaf: Any, space: Space, view: View, f: int) -> Iterator[_Entries]:
     mesh = space.mesh
     field = space.layout.fields[f]
     numbering = space.numberings[f]
@@ -118,11 +96,13 @@ def _field_entries(leaf: Any, space: Space, f: int) -> Iterator[_Entries]:
     if element.sub_elements:
         blocks = element.block_size
         element = element.sub_elements[0]
-    theirs = _their_dofs(leaf, mesh, blocks)
+    theirs = _their_dofs(leaf, view.cells, blocks)
 
     # Cells with the same orientation and order of vertices have the same local matrix. A vertex is an octal digit.
-    orientations = _orientations(leaf, mesh)
-    orders = mesh.connectivity.vertex_order
+    orientations = _orientations(leaf, view.cells)
+    orders = view.vertex_orders
+    if field.basis.is_in_user_order:
+        orders = np.take_along_axis(orders, np.argsort(mesh.connectivity.vertex_order, axis=1), 1)
     codes = orientations * 8**8 + orders @ 8 ** np.arange(mesh.cell.num_vertices())
     _, examples, kinds = np.unique(codes, return_index=True, return_inverse=True)
 
@@ -140,12 +120,11 @@ def _field_entries(leaf: Any, space: Space, f: int) -> Iterator[_Entries]:
             yield _Entries(found.data * signs[found.row], ours[:, part + copy], columns)
 
 
-def change_of_basis(V: Any, space: Space) -> scipy.sparse.csr_array:
+def change_of_basis(V: Any, space: Space, view: View) -> scipy.sparse.csr_array:
     """Return the sparse matrix that takes their dofs to ours."""
     cell = space.mesh.cell
     if cell.gdim > cell.tdim and any("contravariant" in field.basis.mapping for field in space.layout.fields):
         raise UnsupportedError("H(div) elements on a DOLFINx surface are not supported")
-    parts = [entries for f, leaf in enumerate(_leaves(V)) for entries in _field_entries(leaf, space, f)]
+    parts = [entries for f, leaf in enumerate(_leaves(V)) for entries in _field_entries(leaf, space, view, f)]
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-    their_size = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
-    return scipy.sparse.csr_array((values, (rows, columns)), (space.size, their_size))
+    return scipy.sparse.csr_array((values, (rows, columns)), (space.size, size_of(V)))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import weakref
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +13,19 @@ from mcfc.algorithms.degree import is_affine, is_polynomial
 from mcfc.codegen.fem.quadrature import entity_cell, make_rule, place, symmetries
 from mcfc.errors import InputError, UnsupportedError
 from mcfc.forms.form import Form, Integral
-from mcfc.forms.preprocessing import dimension_of, preprocess
+from mcfc.forms.measures import Tag
+from mcfc.forms.preprocessing import dimension_of, rules_and_integrands
+from mcfc.runtime.assembly.indexing.entities import entity_of
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.node_orders import lattice, matching
+from mcfc.runtime.meshes.tagging import Entity, Occurrences
 
 _meshes: weakref.WeakKeyDictionary[Any, tuple[np.ndarray, Mesh]] = weakref.WeakKeyDictionary()
+
+
+def cell_nodes(source: Any) -> np.ndarray:
+    """Return the points of each cell of a DOLFINx mesh."""
+    return source.geometry.dofmaps[0] if hasattr(source.geometry, "dofmaps") else source.geometry.dofmap
 
 
 def mesh_of(domain: Any) -> Mesh:
@@ -35,57 +45,82 @@ def mesh_of(domain: Any) -> Mesh:
         theirs = element.basix_element.points
         if theirs.shape != nodes.shape or not np.allclose(theirs[matching(nodes, theirs)], nodes, atol=1e-6):
             raise UnsupportedError("a geometry whose nodes are not equispaced Lagrange points is not supported")
-        table = source.geometry.dofmaps[0] if hasattr(source.geometry, "dofmaps") else source.geometry.dofmap
+        table = cell_nodes(source)
         mesh = Mesh(points[:, : own.cell.gdim], table[:, matching(nodes, theirs)], own.cell, node_order="basix")
         _meshes[domain] = points.copy(), mesh
     return _meshes[domain][1]
 
 
-def _label(kind: str, tag: Any) -> str:
-    """Tags become names, as a number would choose the '+' side, and ds and dS can have different ones."""
-    return f"{tag} ({kind.replace('_', ' ')})"
+def _label(kind: str, tag: Any, form: int) -> str:
+    """Tags become names, as a number would choose the '+' side, and each measure of each form can have its own."""
+    return f"{tag} ({kind.replace('_', ' ')}{f' of block {form}' if form else ''})"
 
 
-def _groups(mesh: Mesh, source: Any, kind: str, data: Any) -> dict[str, np.ndarray]:
-    dimension = dimension_of(kind, mesh.ufl_domain())
+def entity_points(mesh: Mesh, source: Any, dimension: int) -> np.ndarray:
+    """Return the vertices of each of DOLFINx's entities of a dimension."""
     local = mesh.topology.local(dimension)
-    topology = source.topology
-    if isinstance(data, list | tuple):  # pairs of a tag and its cells, or its cells and local entities
-        # An interior facet is listed with both of its cells, of which the first is enough.
-        width = {"cell": 1, "interior_facet": 4}.get(kind, 2)
-        listed = {_label(kind, tag): np.reshape(entities, (-1, width)) for tag, entities in data}
-        if kind == "cell":
-            return {label: rows[:, 0] for label, rows in listed.items()}
-        return {label: mesh.cells[rows[:, :1], local[rows[:, 1]]] for label, rows in listed.items()}
-    if data.dim != dimension:
-        raise InputError(
-            f"the subdomain_data of {kind} integrals must tag entities of dimension {dimension}, not {data.dim}"
-        )
-    entities = np.arange(mesh.num_cells)
-    if kind != "cell":  # our tags name such an entity by its vertices
-        topology.create_connectivity(mesh.cell.tdim, dimension)
-        numbers = topology.connectivity(mesh.cell.tdim, dimension).array
-        entities = np.empty((numbers.max() + 1, local.shape[1]), np.int32)
-        entities[numbers] = mesh.cells[:, local].reshape(-1, local.shape[1])
-    return {_label(kind, tag): entities[data.indices[data.values == tag]] for tag in np.unique(data.values)}
+    source.topology.create_entities(dimension)
+    source.topology.create_connectivity(mesh.cell.tdim, dimension)
+    numbers = source.topology.connectivity(mesh.cell.tdim, dimension).array
+    rows = np.empty((numbers.max() + 1, local.shape[1]), np.int32)
+    rows[numbers] = mesh.cells[:, local].reshape(-1, local.shape[1])
+    return rows
 
 
-def tagged_mesh(form: Any) -> Mesh:
-    """Return the mesh of a UFL form, with the subdomain data of its measures."""
-    mesh = mesh_of(form.ufl_domain())
-    tags = dict[str, dict[str, np.ndarray]]()
-    seen = dict[str, Any]()
+def _named(mesh: Mesh, source: Any, dimension: int, indices: np.ndarray) -> np.ndarray:
+    """Return DOLFINx's entities as our tags name them: cells by their index, and others by their vertices."""
+    return indices if dimension == mesh.cell.tdim else entity_points(mesh, source, dimension)[indices]
+
+
+def _occurrences(mesh: Mesh, kind: str, entities: Any) -> Occurrences:
+    """Read DOLFINx's list of cells, or of a cell and a local entity for each side."""
+    numbers = np.asarray(entities, np.int64)
+    if kind == "cell":
+        numbers = np.stack([numbers, np.zeros_like(numbers)], axis=-1)
+    pairs = numbers.reshape(-1, 2 if kind == "interior_facet" else 1, 2)
+    dimension = dimension_of(kind, mesh.ufl_domain())
+    if ((pairs < 0) | (pairs >= [mesh.num_cells, len(mesh.topology.local(dimension))])).any():
+        raise InputError(f"the subdomain_data of {kind} integrals names a cell or a local entity that does not exist")
+    return Occurrences(*mesh.connectivity.from_user(dimension, pairs[..., 0], pairs[..., 1]))
+
+
+def _subdomain_data(form: Any) -> dict[str, Any]:
+    found: dict[str, Any] = {}
     for integral in form.integrals():
         kind = integral.integral_type()
         data = integral.subdomain_data()
-        if data is not None and kind not in seen:
-            seen[kind] = data
-            tags.setdefault(f"{kind.split('_')[-1]}_tags", {}).update(
-                _groups(mesh, form.ufl_domain().ufl_cargo(), kind, data)
-            )
-        elif data is not None and seen[kind] is not data:
+        if data is not None and found.setdefault(kind, data) is not data:
             raise InputError(f"all {kind} integrals of a form must have the same subdomain_data")
-    return mesh.with_tags(**tags)
+    return found
+
+
+def tagged_mesh(domain: Any, forms: Sequence[Any], related: Mapping[Any, np.ndarray]) -> Mesh:
+    """Return the mesh with the subdomain data of some forms, and a tag for the entities of each related domain."""
+    from mcfc.fenicsx import label_of
+
+    mesh = mesh_of(domain)
+    source = domain.ufl_cargo()
+    tdim = mesh.cell.tdim
+    tags: dict[Entity, dict[Tag, np.ndarray]] = {}
+    listed: dict[Tag, Occurrences] = {}
+    for other, entities in related.items():
+        dimension = other.ufl_cargo().topology.dim
+        entity = Entity.CELL if dimension == tdim else Entity.FACET
+        tags.setdefault(entity, {})[label_of(other)] = _named(mesh, source, dimension, entities)
+    for n, form in enumerate(forms):
+        for kind, data in _subdomain_data(form).items():
+            dimension = dimension_of(kind, mesh.ufl_domain())
+            if isinstance(data, list | tuple):
+                listed |= {_label(kind, tag, n): _occurrences(mesh, kind, entities) for tag, entities in data}
+                continue
+            if data.dim != dimension:
+                raise InputError(
+                    f"the subdomain_data of {kind} integrals must tag entities of dimension {dimension}, not {data.dim}"
+                )
+            rows = _named(mesh, source, dimension, data.indices)
+            groups = {_label(kind, tag, n): rows[data.values == tag] for tag in np.unique(data.values)}
+            tags.setdefault(entity_of(kind, tdim), {}).update(groups.items())
+    return mesh.with_tagging(dataclasses.replace(mesh.retagged(tags, frozenset()).tagging, listed=listed))
 
 
 def _is_symmetric(cell: str, points: np.ndarray, weights: np.ndarray) -> bool:
@@ -97,20 +132,20 @@ def _is_symmetric(cell: str, points: np.ndarray, weights: np.ndarray) -> bool:
     return True
 
 
-def as_in_dolfinx(form: Form, mesh: Mesh) -> Form:
+def as_in_dolfinx(form: Form, mesh: Mesh, number: int) -> Form:
     """Use the names of `tagged_mesh`. Where a rule is inexact and its points matter, place them as DOLFINx does."""
     integrals = []
     domain = mesh.ufl_domain()
     for integral in form.integrals():
         measure = integral.measure
         if measure.tags is not None:
-            measure = measure([_label(measure.kind, tag) for tag in measure.tags])
+            measure = measure([_label(measure.kind, tag, number) for tag in measure.tags])
         dimension = dimension_of(measure.kind, domain)
         if mesh.cell.is_simplex() and dimension > 1 and measure.kind != "interior_facet" and measure.metadata():
-            for data in preprocess(Form([integral]), domain):
+            for _, rule, integrand in rules_and_integrands(Form([integral]), domain):
                 cell = entity_cell(mesh.cell.name, dimension)
-                points, weights = make_rule(cell, data.rule)
-                exact = is_affine(domain) and is_polynomial(data.integrand, domain, data.rule.degree or 0)
+                points, weights = make_rule(cell, rule)
+                exact = is_affine(domain) and is_polynomial(integrand, domain, rule.degree or 0)
                 if not exact and not _is_symmetric(cell, points, weights):
                     # A custom rule follows the user's order of vertices, as all of DOLFINx's do.
                     measure = measure(metadata={"quadrature_points": points, "quadrature_weights": weights})

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -22,15 +22,23 @@ def describe_cell(index: int, labels: np.ndarray | None) -> str:
 class Connectivity:
     """`cells` are the user's rows of points, in Basix's order of nodes. `order` lists them in the internal order.
 
-    Each simplex's vertices are sorted, so that neighbours agree on all dofs.
+    Each simplex's vertices are sorted, so that neighbours agree on all dofs. On a periodic mesh, `masters`
+    has for each point the first of its images, and all of those are one vertex.
     """
 
     def __init__(
-        self, domain: symbolic.Mesh, cells: np.ndarray, point_count: int, order: np.ndarray, labels: np.ndarray | None
+        self,
+        domain: symbolic.Mesh,
+        cells: np.ndarray,
+        point_count: int,
+        order: np.ndarray,
+        labels: np.ndarray | None,
+        masters: np.ndarray | None = None,
     ) -> None:
-        self.domain = domain
+        self.domain = domain if masters is None else domain.periodic()
+        self.masters = masters
         self.cell = domain.cell
-        self.basis = coordinate_basis(domain)
+        self.basis = coordinate_basis(self.domain)
         self.cells = cells
         self.order = order
         self.labels = labels
@@ -42,19 +50,25 @@ class Connectivity:
         if self.cell.is_simplex():
             self._sort_vertices()
         is_vertex = np.zeros(point_count, bool)
-        is_vertex[self.nodes[:, :corners]] = True
+        is_vertex[self._corners()] = True
         #: The point of each vertex, and the vertex of each point or −1.
         self.vertex_points = np.flatnonzero(is_vertex)
         self.point_vertices = np.where(is_vertex, np.cumsum(is_vertex) - 1, -1).astype(np.int32)
+        if masters is not None:
+            self.point_vertices = self.point_vertices[masters]
         same_numbers = is_vertex.all() and domain.degree == 1
         vertices = self.nodes if same_numbers else self.point_vertices[self.nodes[:, :corners]]
         self.topology = Topology(self.cell, vertices, len(self.vertex_points))
         #: What others have derived from the cells alone, such as the numbering of each basis.
         self.derived: dict[Any, Any] = {}
 
+    def _corners(self) -> np.ndarray:
+        corners = self.nodes[:, : self.cell.num_vertices()]
+        return corners if self.masters is None else self.masters[corners]
+
     def _sort_vertices(self) -> None:
-        self.vertex_order = np.argsort(self.nodes[:, : self.cell.num_vertices()], axis=1).astype(np.int8)
-        if self.domain.degree == 1:
+        self.vertex_order = np.argsort(self._corners(), axis=1).astype(np.int8)
+        if self.domain.degree == 1 and self.masters is None:
             self.nodes.sort(axis=1)
             return
         for chosen, columns in self.node_permutations(node_orders.lattice(self.cell.name, self.domain.degree, "basix")):
@@ -62,10 +76,28 @@ class Connectivity:
 
     def node_permutations(self, nodes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield cells with one vertex order, and for each reference node the user's node at the same place."""
-        codes = self.vertex_order @ 8 ** np.arange(self.vertex_order.shape[1])
+        for cells, order in self.by_vertex_order(slice(None)):
+            yield cells, node_orders.matching(place(self.cell.name, order, nodes), nodes)
+
+    def by_vertex_order(self, cells: np.ndarray | slice) -> Iterator[tuple[np.ndarray, tuple[int, ...]]]:
+        """Yield the places of those among some cells that have one order of vertices, and that order."""
+        orders = self.vertex_order[cells]
+        codes = orders @ 8 ** np.arange(orders.shape[1])
         for first in np.unique(codes, return_index=True)[1]:
-            moved = place(self.cell.name, tuple(self.vertex_order[first]), nodes)
-            yield np.flatnonzero(codes == codes[first]), node_orders.matching(moved, nodes)
+            yield np.flatnonzero(codes == codes[first]), tuple(orders[first].tolist())
+
+    def from_user(self, dimension: int, cells: np.ndarray, local: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the internal cells and local numbers of entities that are given by the user's."""
+        cells = np.argsort(self.order).astype(np.int32)[cells]
+        table = self.topology.local(dimension)
+        corners = np.take_along_axis(np.argsort(self.vertex_order[cells], axis=-1), table[local], -1)
+        number = np.zeros(2 ** self.cell.num_vertices(), np.int8)
+        number[np.bitwise_or.reduce(1 << table, axis=1)] = np.arange(len(table))
+        return cells, number[np.bitwise_or.reduce(1 << corners, axis=-1)]
+
+    def find(self, dimension: int, rows: np.ndarray) -> np.ndarray:
+        """Return the number of the entity whose vertices are each row of points, or −1."""
+        return self.topology.find(dimension, self.point_vertices[rows])
 
     def first_cells_of_facets(self) -> np.ndarray:
         """Return for each facet the user's index of the first cell that has it."""
@@ -76,7 +108,17 @@ class Connectivity:
 
     def entity_points(self, dimension: int) -> np.ndarray:
         """Return for each entity of a dimension the points that are its vertices."""
-        return self.vertex_points[self.topology.vertices_of(dimension, *self.topology.occurrences(dimension))]
+        cells, local = self.topology.occurrences(dimension)
+        return self.nodes[cells[:, None], self.topology.local(dimension)[local]]
+
+    def holds_at_vertices(
+        self, test: Callable[[np.ndarray], np.ndarray], among: np.ndarray | bool = True
+    ) -> np.ndarray:
+        """Tell at which vertices, of some, a test of point indices holds. On a periodic mesh one image is enough."""
+        holds = np.zeros(len(self.vertex_points), bool)
+        points = np.flatnonzero((self.point_vertices >= 0) & (holds | among)[self.point_vertices])
+        holds[self.point_vertices[points[test(points)]]] = True
+        return holds
 
     def describe_cell(self, index: int) -> str:
         return describe_cell(index, self.labels)

@@ -14,7 +14,9 @@ from mcfc.runtime.memory import require_count
 
 def pattern(cell: Cell) -> np.ndarray:
     """Return the corners of a box that make each of its cells. Simplices lie around its diagonal."""
-    if not cell.is_simplex():
+    if cell.name == "prism":
+        return np.array([[0, 1, 3, 4, 5, 7], [0, 3, 2, 4, 7, 6]])
+    if cell.is_cube():
         return np.arange(2**cell.tdim)[None]
     return np.array([np.cumsum([0, *steps]) for steps in itertools.permutations([1, 2, 4][: cell.tdim])])
 

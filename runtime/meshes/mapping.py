@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from mcfc.codegen.fem.basis import Basis
+from mcfc.codegen.fem.quadrature import Placement, place
 
 
 class Field:
@@ -74,12 +75,16 @@ def _rotated(a: np.ndarray) -> np.ndarray:
 class Mapping:
     """Cells with the `nodes` (cells, nodes, gdim) of a basis, at reference points. Vectors are rows."""
 
-    def __init__(self, basis: Basis, nodes: np.ndarray, points: np.ndarray) -> None:
-        self.points = points
+    def __init__(self, basis: Basis, nodes: np.ndarray, points: np.ndarray, placement: Placement | None = None) -> None:
+        self._unplaced = points
+        self.points = points = points if placement is None else place(basis.cell.name, placement, points)
         self.tdim = basis.cell.tdim
         self.gdim = nodes.shape[2]
         self._table = tabulated(basis, points)
         self._nodes = nodes
+
+    def tabulated(self, basis: Basis) -> Field:
+        return tabulated(basis, self._unplaced if basis.is_in_user_order else self.points)
 
     @cached_property
     def _offsets(self) -> Field:
@@ -157,10 +162,14 @@ class Mapping:
         """Map values (cells, points, functions, components) from the reference cell."""
         if mapping == "identity":
             return values
+        if mapping == "L2 Piola":
+            return values.times(self.detJ.power(-1))
         return self._apply(mapping, self.K if "covariant" in mapping else self.J.T.times(self.detJ.power(-1)), values)
 
     def pull_back(self, mapping: str, values: np.ndarray) -> np.ndarray:
         if mapping == "identity":
             return values
+        if mapping == "L2 Piola":
+            return values * self.detJ.value
         matrix = self.J if "covariant" in mapping else self.K.T.times(self.detJ)
         return self._apply(mapping, matrix, Field(values, lambda axis: NotImplemented)).value

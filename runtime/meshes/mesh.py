@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import functools
 import weakref
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from collections.abc import Mapping as Table
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mcfc import cells as symbolic
 from mcfc.cells import CellLike
+from mcfc.codegen.fem.basis import Basis
 from mcfc.errors import InputError, MeshError, UnsupportedError
 from mcfc.forms.measures import Tag
 from mcfc.runtime.meshes import validation
@@ -24,6 +26,11 @@ from mcfc.runtime.meshes.tags import Tags
 from mcfc.runtime.meshes.topology import Topology
 
 
+class CutFrom(NamedTuple):
+    parent: Mesh
+    support: symbolic.Support
+
+
 class Mesh:
     """Cells of one kind, as rows of indices into `points`. A mesh never changes.
 
@@ -32,6 +39,9 @@ class Mesh:
     edge_tags, vertex_tags: the same, for edges in 3D and with point indices. A tag is an integer or a name.
     node_order: "basix", "vtk" or "gmsh"; by default the first of these in which the cells are valid.
     """
+
+    #: For a submesh, its parent and what it is made of.
+    cut_from: CutFrom | None = None
 
     def __init__(
         self,
@@ -46,6 +56,7 @@ class Mesh:
         node_order: str | None = None,
         _labels: np.ndarray | None = None,
         _order: np.ndarray | None = None,
+        _masters: np.ndarray | None = None,
         _partition: Callable[[Connectivity], Partition] = Partition,
         _loose_node_sets: frozenset[Tag] = frozenset(),
     ) -> None:
@@ -57,7 +68,7 @@ class Mesh:
         if _order is None:
             centres: Any = sum(points[rows[:, k]] for k in range(kind.num_vertices()))
             _order = hilbert_order(centres).astype(np.int32)
-        connectivity = Connectivity(domain, rows, len(points), _order, _labels)
+        connectivity = Connectivity(domain, rows, len(points), _order, _labels, _masters)
         validation.check_cells(connectivity, points)
         tags = dict(zip(Entity, (cell_tags, facet_tags, edge_tags, vertex_tags), strict=True))
         self._bind(points, Tagging(_partition(connectivity)).replaced(points, tags, _loose_node_sets), {})
@@ -73,16 +84,37 @@ class Mesh:
         self.spaces: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()
         return self
 
+    @classmethod
+    def of_tagging(cls, points: np.ndarray, tagging: Tagging, derived: dict[Any, Any]) -> Mesh:
+        return object.__new__(Mesh)._bind(points, tagging, derived)
+
+    @functools.cached_property
+    def submeshes(self) -> dict[symbolic.Support, Any]:
+        return {}
+
+    @property
+    def blocks(self) -> list[Mesh]:
+        """The cells of each kind, as a mesh of their own whose dofs have the numbers of the whole."""
+        return [self]
+
+    def block_of(self, cell: symbolic.Cell) -> Mesh:
+        return next(block for block in self.blocks if block.cell == cell)
+
     def with_tags(
         self, cell_tags: Any = None, facet_tags: Any = None, vertex_tags: Any = None, *, edge_tags: Any = None
     ) -> Mesh:
         """Return the mesh with other tags of the kinds that are given. Functions on either serve on both."""
         changes = dict(zip(Entity, (cell_tags, facet_tags, edge_tags, vertex_tags), strict=True))
         loose = self.tagging.loose_node_sets if facet_tags is None and vertex_tags is None else frozenset()
+        return self.retagged(changes, loose)
+
+    def retagged(self, changes: Table[Entity, Any], loose: frozenset[Tag]) -> Mesh:
         return self.with_tagging(self.tagging.replaced(self.points, changes, loose))
 
     def with_tagging(self, tagging: Tagging) -> Mesh:
-        return object.__new__(Mesh)._bind(self.points, tagging, self.derived)
+        other = Mesh.of_tagging(self.points, tagging, self.derived)
+        other.cut_from = self.cut_from
+        return other
 
     def with_points(self, points: ArrayLike) -> Mesh:
         """Return the mesh with its points moved. Tags, patterns and kernels stay, and Functions serve on both."""
@@ -93,7 +125,7 @@ class Mesh:
             raise MeshError(f"with_points: expected points of shape {self.points.shape}, not {moved.shape}")
         validation.check_finite(moved, self.cells, self.connectivity.labels)
         validation.check_cells(self.connectivity, moved)
-        return object.__new__(Mesh)._bind(moved, self.tagging, {})
+        return Mesh.of_tagging(moved, self.tagging, {})
 
     @property
     def points(self) -> np.ndarray:
@@ -115,13 +147,18 @@ class Mesh:
         tags: dict[str, Any] = {kind.argument: dict(groups) for kind, groups in self.tagging.given.items()}
         # The order of the cells sets the numbers of the dofs, and a mesh that has moved keeps that of its first points.
         build = functools.partial(
-            Mesh, node_order="basix", _order=self.order, _loose_node_sets=self.tagging.loose_node_sets, **tags
+            Mesh,
+            node_order="basix",
+            _order=self.order,
+            _masters=self.connectivity.masters,
+            _loose_node_sets=self.tagging.loose_node_sets,
+            **tags,
         )
         return build, (self.points, self.cells, self.cell)
 
     @property
     def cell(self) -> symbolic.Cell:
-        return self.connectivity.cell
+        return self.ufl_domain().cell
 
     @property
     def cells(self) -> np.ndarray:
@@ -130,7 +167,7 @@ class Mesh:
     @property
     def degree(self) -> int:
         """The polynomial degree of the geometry."""
-        return self.connectivity.domain.degree
+        return self.ufl_domain().degree
 
     @property
     def num_cells(self) -> int:
@@ -149,21 +186,28 @@ class Mesh:
     def topology(self) -> Topology:
         return self.connectivity.topology
 
+    def vertex_coordinates(self) -> np.ndarray:
+        """Return the points that are vertices. One that cells of two kinds share comes twice."""
+        return np.vstack([self.points[block.connectivity.point_vertices >= 0] for block in self.blocks])
+
+    def tags(self, kind: Entity) -> Tags:
+        return self.tagging.given[kind]
+
     @property
     def cell_tags(self) -> Tags:
-        return self.tagging.given[Entity.CELL]
+        return self.tags(Entity.CELL)
 
     @property
     def facet_tags(self) -> Tags:
-        return self.tagging.given[Entity.FACET]
+        return self.tags(Entity.FACET)
 
     @property
     def edge_tags(self) -> Tags:
-        return self.tagging.given[Entity.EDGE]
+        return self.tags(Entity.EDGE)
 
     @property
     def vertex_tags(self) -> Tags:
-        return self.tagging.given[Entity.VERTEX]
+        return self.tags(Entity.VERTEX)
 
     @property
     def comm(self) -> Any:
@@ -182,8 +226,17 @@ class Mesh:
         """Return the (cells, nodes, gdim) coordinates of cells, by their internal index."""
         return self.points[self.connectivity.nodes[cells]]
 
-    def mapping(self, cells: Any, points: np.ndarray) -> Mapping:
-        return Mapping(self.connectivity.basis, self.cell_nodes(cells), points)
+    def mapping(self, cells: Any, points: np.ndarray, placement: tuple[int, ...] | None = None) -> Mapping:
+        """The points are in the reference cell, or in the reference entity that has a placement in it."""
+        return Mapping(self.connectivity.basis, self.cell_nodes(cells), points, placement)
+
+    def mappings(self, cells: np.ndarray, basis: Basis, points: np.ndarray) -> Iterator[tuple[np.ndarray, Mapping]]:
+        """Yield cells with the map of some of a basis's own points, which may follow the user's order of vertices."""
+        if not basis.is_in_user_order:
+            yield cells, self.mapping(cells, points)
+            return
+        for chosen, order in self.connectivity.by_vertex_order(cells):
+            yield cells[chosen], self.mapping(cells[chosen], points, tuple(np.argsort(order)))
 
     def ufl_domain(self) -> symbolic.Mesh:
         return self.connectivity.domain
@@ -198,7 +251,9 @@ class Mesh:
 def require_mesh(mesh: Any, cell: symbolic.Cell | None = None, what: str = "the form") -> Mesh:
     if not isinstance(mesh, Mesh):
         raise InputError(f"expected a mesh from read_mesh, unit_cube or runtime.Mesh, not {type(mesh).__name__}")
-    if cell is not None and cell != mesh.cell:
-        remedy = validation.remedy_for_mismatch(cell, mesh.connectivity, mesh.points)
+    if cell is not None and not mesh.partition.accepts(cell):
+        remedy = validation.remedy_for_mismatch(cell, mesh.partition.connectivity, mesh.points)
+        if mesh.cut_from is not None and mesh.cut_from.parent.cell == cell:
+            remedy = "; a FunctionSpace on a submesh is for forms on its parent: use that mesh, or the plain element"
         raise MeshError(f"{what} is for {cell} cells, but the mesh has {mesh.cell} cells{remedy}")
     return mesh

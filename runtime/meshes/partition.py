@@ -1,4 +1,4 @@
-"""How a mesh is shared among MPI ranks. This is the case of one rank; `parallel` has the general one."""
+"""How cells are a part of a whole mesh. Here they are all of it; `parallel` and `mixed` have the other cases."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mcfc.cells import Cell
 from mcfc.codegen.fem.basis import Basis
 from mcfc.runtime.meshes.connectivity import Connectivity
 
@@ -25,6 +26,8 @@ class Numbering:
     #: For each neighbouring rank the nodes that it has as ghosts, and the ghosts that it owns.
     sent: dict[int, np.ndarray] = field(default_factory=dict)
     received: dict[int, np.ndarray] = field(default_factory=dict)
+    #: On a submesh, which functions of each cell it has. The others get some node near by, to which they add 0.
+    active: np.ndarray | None = None
 
 
 class Partition:
@@ -33,9 +36,25 @@ class Partition:
     #: This rank's place among those of its machine.
     rank_on_node = 0
     ranks_on_node = 1
+    #: On a mesh of several kinds of cell, this kind's place among them, and the cells of the kinds before it.
+    block = 0
+    first_cell = 0
 
     def __init__(self, connectivity: Connectivity) -> None:
         self.connectivity = connectivity
+
+    @property
+    def blocks(self) -> list[Partition]:
+        return [self]
+
+    def accepts(self, cell: Cell) -> bool:
+        """Tell whether forms and elements that are written for a cell serve here."""
+        return cell == self.connectivity.cell
+
+    def shared_numbers(self, dimension: int) -> tuple[list[np.ndarray], int]:
+        """Return for each block the numbers that its entities have in the whole mesh, and how many there are."""
+        count = self.connectivity.topology.entities(dimension)[1]
+        return [np.arange(count)], count
 
     def sum(self, value: Any) -> Any:
         return value

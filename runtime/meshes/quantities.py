@@ -1,4 +1,4 @@
-"""The geometric quantities that are one number for a cell or a facet."""
+"""The geometric quantities that are fixed on a cell or a facet."""
 
 from __future__ import annotations
 
@@ -6,7 +6,9 @@ import itertools
 
 import numpy as np
 
-from mcfc.codegen.fem.quadrature import embedding, entities_of, entity_cell, make_rule, place
+from mcfc.cells import cell_named_by
+from mcfc.codegen.fem.quadrature import embedding, entities_of, make_rule, place, scaled_normal, vertices_of, volume_of
+from mcfc.codegen.spec.arguments import USER_AXES
 from mcfc.forms.measures import Rule
 from mcfc.runtime.meshes.mesh import Mesh
 
@@ -23,7 +25,7 @@ def _measure(mesh: Mesh, cells: np.ndarray, entity: tuple[int, ...], dimension: 
         degree = 0
     elif dimension < mesh.cell.gdim:  # the integrand is a polynomial only in a cell of full dimension
         degree += _FOR_ROOTS
-    points, weights = make_rule(entity_cell(name, dimension), Rule(degree))
+    points, weights = make_rule(cell_named_by(dimension, len(entity)), Rule(degree))
     chunks = np.array_split(cells, len(cells) * len(weights) // _CHUNK + 1)
     return np.concatenate(
         [
@@ -47,13 +49,58 @@ def _circumradius(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
     return np.sqrt((np.linalg.solve(gram, half[..., None])[..., 0] * half).sum(axis=1))
 
 
+def _edge_vectors(corners: np.ndarray, kind: str) -> np.ndarray:
+    first, second = np.array(entities_of(kind, 1)).T
+    return corners[..., second, :] - corners[..., first, :]
+
+
+def _tensor(mesh: Mesh, name: str, cells: np.ndarray, entity: tuple[int, ...]) -> np.ndarray:
+    """Return a tensor for cells in which the entity has the same vertices, in the user's order. It may be just one."""
+    kind = mesh.cell.name
+    corners = mesh.points[mesh.cells[mesh.order[cells], : mesh.cell.num_vertices()]]
+    if name.startswith("Reference"):
+        corners = vertices_of(kind)[None]
+    if name == "CellVertices":
+        return corners
+    if name == "FacetOrigin":
+        return corners[:, entity[0]]
+    if name.endswith("EdgeVectors"):
+        sign = 1 if name.startswith("Reference") else -1
+        if "Facet" in name:
+            return sign * _edge_vectors(corners[:, list(entity)], mesh.cell.facet_cellname())
+        return sign * _edge_vectors(corners, kind)
+    if name == "ReferenceNormal":
+        normal = scaled_normal(kind, entity)
+        return normal[None] / np.linalg.norm(normal)
+    origin, axes = embedding(kind, entity)
+    return origin[None] if name == "CellFacetOrigin" else axes.T[None]
+
+
+def _component(mesh: Mesh, name: str, index: tuple[int, ...], cells: np.ndarray, entity: tuple[int, ...]) -> np.ndarray:
+    values = np.empty(len(cells))
+    for chosen, order in mesh.connectivity.by_vertex_order(cells):
+        if name == USER_AXES:
+            values[chosen] = embedding(mesh.cell.name, tuple(np.argsort(order)))[1].T[index]
+        else:
+            tensors = _tensor(mesh, name, cells[chosen], tuple(sorted(order[n] for n in entity)))
+            values[chosen] = np.moveaxis(tensors, 0, -1)[index]
+    return values
+
+
 def quantity(mesh: Mesh, name: str, cells: np.ndarray, facet: tuple[int, ...] = ()) -> np.ndarray:
-    """Return a quantity by its class's name, for cells or for their facet with some local vertices."""
+    """Return a quantity by its `quantity_name`, for cells or for their entity with some local vertices."""
+    name, *index = name.split("_")
+    if index:
+        return _component(mesh, name, tuple(map(int, index)), cells, facet)
     cell = mesh.cell
     corners = range(mesh.cell.num_vertices())
     if name == "orientation":  # of the sorted cell, relative to the user's
         order = mesh.connectivity.vertex_order[cells]
         return (-1.0) ** np.sum([order[:, a] > order[:, b] for a, b in itertools.combinations(corners, 2)], axis=0)
+    if name == "ReferenceCellVolume":
+        return np.full(len(cells), volume_of(cell.name))
+    if name == "ReferenceFacetVolume":
+        return np.full(len(cells), volume_of(cell_named_by(cell.tdim - 1, len(facet))))
     if name == "CellVolume":
         return _measure(mesh, cells, tuple(corners), cell.tdim)
     if name == "FacetArea":

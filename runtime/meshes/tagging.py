@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcfc import cells as symbolic
 from mcfc.errors import InputError, MeshError, warn
 from mcfc.forms.measures import Tag
 from mcfc.runtime.meshes.connectivity import Connectivity
 from mcfc.runtime.meshes.partition import Partition
 from mcfc.runtime.meshes.tags import Tags, as_groups, describe, integers, split_by_value
+from mcfc.runtime.meshes.topology import padded
 
 
 class Entity(StrEnum):
@@ -40,6 +42,13 @@ def predicate_at(predicate: Callable[..., Any], points: np.ndarray) -> np.ndarra
     return np.broadcast_to(result, len(points))
 
 
+class Occurrences(NamedTuple):
+    """(entities, sides) arrays: a cell that has the entity, and the entity's local number there."""
+
+    cells: np.ndarray
+    local: np.ndarray
+
+
 def _no_tags() -> dict[Entity, Tags]:
     return dict.fromkeys(Entity, Tags({}))
 
@@ -55,6 +64,8 @@ class Tagging:
     known: dict[Entity, list[Tag]] = field(default_factory=lambda: {kind: [] for kind in Entity})
     #: Node sets of a file that hold the middle of an edge or a face without its vertices, which no tag can express.
     loose_node_sets: frozenset[Tag] = frozenset()
+    #: Tags for integrals alone, which say through which cells each entity is seen.
+    listed: Mapping[Tag, Occurrences] = field(default_factory=dict)
     #: What others have derived from the cells and these tags, such as the pattern of a matrix.
     derived: dict[Any, Any] = field(default_factory=dict)
 
@@ -79,7 +90,7 @@ class Tagging:
         return Tagging(self.partition, given, groups, known, loose)
 
     def warn_of_missing(self, kind: Entity, tags: Sequence[Tag], user: str) -> None:
-        missing = [tag for tag in tags if tag != 0 and tag not in self.known[kind]]
+        missing = [tag for tag in tags if tag != 0 and tag not in self.known[kind] and tag not in self.listed]
         if missing:
             known = describe(self.known[kind])
             warn(f"{user}: the mesh has no {kind} tag {describe(missing)}; its {kind} tags are {known}")
@@ -108,6 +119,24 @@ def _cell_tags(connectivity: Connectivity, points: np.ndarray, given: object) ->
     return Tags(groups)
 
 
+def entity_rows(what: str, group: object, width: int, domain: symbolic.Mesh, point_count: int) -> np.ndarray:
+    """Return the entities that a user lists as rows of `width` points."""
+    has_two_kinds = width == 4  # the facets beside quadrilaterals may be triangles
+    if has_two_kinds and isinstance(group, list | tuple) and all(np.shape(row) in ((3,), (4,)) for row in group):
+        group = [[*row, row[-1]][:4] for row in group]
+    rows = integers(what, group)
+    if rows.ndim < 2 and not rows.size % width:
+        rows = rows.reshape(-1, width)
+    if has_two_kinds and rows.shape[1:] == (3,):
+        rows = padded(rows, width)
+    has_extra_nodes = rows.ndim == 2 and rows.shape[1] > width and domain.degree > 1
+    if rows.shape[1:] != (width,) and not has_extra_nodes:
+        raise MeshError(f"{what}: expected rows of {width} vertices, found shape {rows.shape}")
+    if rows.size and (rows.min() < 0 or rows.max() >= point_count):
+        raise MeshError(f"{what} names a point outside 0 to {point_count - 1}")
+    return rows[:, :width].copy()
+
+
 def _entity_tags(connectivity: Connectivity, points: np.ndarray, kind: Entity, given: object) -> Tags:
     """Return each tag's entities as rows of points."""
     dimension = kind.dimension(connectivity.cell.tdim)
@@ -118,19 +147,10 @@ def _entity_tags(connectivity: Connectivity, points: np.ndarray, kind: Entity, g
         if kind == Entity.EDGE and connectivity.cell.tdim < 3:
             raise MeshError(f"{what}: only cells in 3D have edges that are not their facets; use facet_tags")
         if callable(group):
-            holds = np.zeros(len(points), bool)
-            holds[connectivity.vertex_points] = predicate_at(group, points[connectivity.vertex_points])
+            holds = connectivity.holds_at_vertices(lambda at, group=group: predicate_at(group, points[at]))  # type: ignore[misc]
             everything = connectivity.entity_points(dimension)
-            group = everything[holds[everything].all(axis=1)]
-        rows = integers(what, group)
-        if rows.ndim < 2 and not rows.size % width:
-            rows = rows.reshape(-1, width)
-        has_extra_nodes = rows.ndim == 2 and rows.shape[1] > width and connectivity.domain.degree > 1
-        if rows.shape[1:] != (width,) and not has_extra_nodes:
-            raise MeshError(f"{what}: expected rows of {width} vertices, found shape {rows.shape}")
-        if rows.size and (rows.min() < 0 or rows.max() >= len(points)):
-            raise MeshError(f"{what} names a point outside 0 to {len(points) - 1}")
-        groups[tag] = rows[:, :width].copy()
+            group = everything[holds[connectivity.point_vertices[everything]].all(axis=1)]
+        groups[tag] = entity_rows(what, group, width, connectivity.domain, len(points))
     return Tags(groups)
 
 
@@ -139,7 +159,7 @@ def _numbered(connectivity: Connectivity, kind: Entity, tags: Tags) -> Tags:
         return tags
     rows = np.vstack(list(tags.values()))
     ends = np.cumsum([len(group) for group in tags.values()])
-    numbers = connectivity.topology.find(kind.dimension(connectivity.cell.tdim), connectivity.point_vertices[rows])
+    numbers = connectivity.find(kind.dimension(connectivity.cell.tdim), rows)
     if (numbers < 0).any():
         first = int(numbers.argmin())
         tag = list(tags)[np.searchsorted(ends, first, "right")]

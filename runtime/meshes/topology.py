@@ -11,6 +11,20 @@ from mcfc.codegen.fem.quadrature import entities_of
 from mcfc.runtime.meshes.ordering import number_rows
 
 
+def padded(rows: np.ndarray, width: int) -> np.ndarray:
+    """Among quadrilaterals, a triangle is a row of four vertices, of which one is repeated."""
+    return np.pad(rows, ((0, 0), (0, width - rows.shape[1])), "edge") if rows.shape[1] < width else rows
+
+
+def canonical(rows: np.ndarray) -> np.ndarray:
+    """Return the same row for each way to list an entity: its vertices rise, and only the last is repeated."""
+    rows = np.sort(rows, axis=1)
+    for column in range(1, rows.shape[1] - 1):
+        repeats = rows[:, column] == rows[:, column - 1]
+        rows[repeats, column:-1] = rows[repeats, column + 1 :]
+    return rows
+
+
 class Topology:
     """`vertices` has a row for each cell, in the internal order. On simplices each row rises."""
 
@@ -23,14 +37,15 @@ class Topology:
         }
 
     def local(self, dimension: int) -> np.ndarray:
-        return np.array(entities_of(self.cell.name, dimension))
+        entities = entities_of(self.cell.name, dimension)
+        return np.vstack([padded(np.array([own]), max(map(len, entities))) for own in entities])
 
     def entities(self, dimension: int) -> tuple[np.ndarray, int]:
         """Return the numbers of each cell's entities of a dimension, and how many the mesh has."""
         if dimension not in self._entities:
             local = self.local(dimension)
             rows = self.vertices[:, local].reshape(-1, local.shape[1])
-            numbers, count = number_rows(rows if self.cell.is_simplex() else np.sort(rows, axis=1))
+            numbers, count = number_rows(rows if self.cell.is_simplex() else canonical(rows))
             self._entities[dimension] = numbers.reshape(-1, len(local)), count
         return self._entities[dimension]
 
@@ -56,7 +71,9 @@ class Topology:
         named = np.zeros(self.entities(0)[1] + 1, bool)
         named[rows] = True
         cells, local = np.nonzero(named[self.vertices][:, self.local(dimension)].all(axis=2))
-        ranks, count = number_rows(np.sort(np.vstack([self.vertices_of(dimension, cells, local), rows]), axis=1) + 1)
+        own = self.vertices_of(dimension, cells, local)
+        width = max(own.shape[1], rows.shape[1])
+        ranks, count = number_rows(canonical(np.vstack([padded(own, width), padded(rows, width)])) + 1)
         found = np.full(count, -1, np.int32)
         found[ranks[: len(cells)]] = numbers[cells, local]
         return found[ranks[len(cells) :]]

@@ -123,6 +123,8 @@ def _inspect(basis: Basis, points: np.ndarray, cells: np.ndarray) -> _Shapes:
     samples = node_orders.lattice(cell.name, 2 * degree, "basix")
     if degree == 1 and cell.is_simplex():
         samples = samples[:1]
+    if cell.name == "pyramid":  # its map has no derivative at the apex
+        samples = samples[samples[:, 2] < 1]
     tables = [basis.tabulate(samples, (axis,))[:, :, 0] for axis in range(cell.tdim)]
     shapes = _Shapes(np.zeros(len(cells), bool), np.zeros(len(cells), bool), np.ones(len(cells), np.int8))
     step = max(1, _CHUNK // len(samples))
@@ -146,13 +148,13 @@ def _inspect(basis: Basis, points: np.ndarray, cells: np.ndarray) -> _Shapes:
 
 
 def _rises_from_lowest(vertices: np.ndarray, facet: tuple[int, ...]) -> np.ndarray:
-    """Tell for a facet of a quadrilateral or a hexahedron whether its own order leads to the lower neighbour first."""
+    """Tell for a facet of a cell that is not sorted whether its own order leads to the lower neighbour first."""
     if len(facet) == 2:
         return vertices[:, facet[0]] < vertices[:, facet[1]]
-    cycle = vertices[:, [facet[n] for n in (0, 1, 3, 2)]]
+    cycle = vertices[:, [facet[n] for n in (0, 1, 3, 2) if n < len(facet)]]
     lowest = cycle.argmin(axis=1)
     rows = np.arange(len(cycle))
-    return cycle[rows, (lowest + 1) % 4] < cycle[rows, lowest - 1]
+    return cycle[rows, (lowest + 1) % len(facet)] < cycle[rows, lowest - 1]
 
 
 def _handedness(cell: Cell, vertices: np.ndarray) -> np.ndarray:
@@ -179,7 +181,7 @@ def check_cells(connectivity: Connectivity, points: np.ndarray) -> None:
         if bad.any():
             others = f", like {bad.sum() - 1} more" if bad.sum() > 1 else ""
             raise MeshError(f"{connectivity.describe_cell(connectivity.order[bad].min())} {fault}{others}")
-    if cell.tdim < cell.gdim:
+    if cell.tdim < cell.gdim or connectivity.masters is not None:  # a seam may mirror its cells
         return
     facets, count = topology.entities(cell.tdim - 1)
     turns = _handedness(cell, topology.vertices) * shapes.signs[:, None]

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from mcfc.cells import Cell
-from mcfc.errors import InputError, MCFCError
+from mcfc.errors import InputError, MCFCError, UnsupportedError
 from mcfc.runtime.meshes.lattices import box_arrays, lattice_indices, pattern
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
 from mcfc.runtime.meshes.tagging import Entity
@@ -71,7 +71,7 @@ class _Piece(NamedTuple):
 
 def _piece(mesh: Mesh, owners: np.ndarray, rank: int) -> _Piece:
     topology = mesh.topology
-    facet_size = topology.local(mesh.cell.tdim - 1).shape[1]
+    facet_size = min(Cell(kind).num_vertices() for kind in mesh.cell.facet_cellnames())
     held = needed_cells(mesh.cells[:, : mesh.cell.num_vertices()], owners, rank, facet_size).held
     points, cells, new_points = _compacted(mesh.points, mesh.cells[held])
     new_cells = np.cumsum(held) - 1
@@ -97,6 +97,8 @@ def distribute(mesh: Mesh | None, comm: Any, *, owners: Any = None) -> Mesh:
             mesh = require_mesh(mesh)
             if mesh.comm is not None:
                 raise InputError("the mesh is distributed already")
+            if mesh.connectivity.masters is not None:
+                raise UnsupportedError("a periodic mesh cannot be distributed")
             owners = _partition(mesh, comm.size) if owners is None else integers("owners", owners).astype(np.int32)
             if owners.shape != (mesh.num_cells,) or ((owners < 0) | (owners >= comm.size)).any():
                 raise InputError(f"owners: expected a rank below {comm.size} for each of {mesh.num_cells} cells")

@@ -107,6 +107,8 @@ class RankPartition(Partition):
         return Numbering(nodes, numbering.signs, numbering.count, owned, _by_neighbour(sent), _by_neighbour(received))
 
     def takes_part(self, kind: str, ids: np.ndarray, cells: np.ndarray, has_arguments: bool) -> np.ndarray:
+        if kind == "ridge":
+            raise UnsupportedError("dr is not supported on a distributed mesh")
         if kind == "vertex":
             return self._vertex_owners[ids] == self.comm.rank
         if has_arguments:

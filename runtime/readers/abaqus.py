@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcfc.cells import Cell
+from mcfc.cells import Cell, cell_named_by
 from mcfc.errors import FileError, warn
 from mcfc.runtime.readers.abaqus_cards import Card, fields_of, folded, read_cards
 from mcfc.runtime.readers.abaqus_elements import FACES
@@ -190,10 +190,11 @@ class _Model:
                 if not 0 < int(numbered[1]) <= len(faces):
                     raise FileError(f"the surface {tag} names the face {face}, which a {block.cell} lacks")
                 rows = block.nodes[np.ix_(chosen, faces[int(numbered[1]) - 1])]
-                raw.blocks.append(CellBlock(Cell(block.cell).facet_cellname(), rows, {tag: np.arange(len(rows))}))
+                kind = cell_named_by(block.dimension - 1, rows.shape[1])
+                raw.blocks.append(CellBlock(kind, rows, {tag: np.arange(len(rows))}))
             elif is_free and faces and block.dimension == top:
                 corners = block.nodes[chosen, : Cell(block.cell).num_vertices()]
-                raw.skins[tag] = np.vstack([raw.skins.get(tag, corners[:0]), corners])
+                raw.skins.setdefault(tag, []).append(corners)
             else:
                 block.tags[tag] = np.union1d(block.tags.get(tag, chosen), chosen)
 

@@ -7,20 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcfc.cells import Cell
-from mcfc.codegen.fem.quadrature import entity_cell
+from mcfc.cells import Cell, cell_named_by
+from mcfc.codegen.fem.quadrature import entities_of, vertices_of
 from mcfc.errors import InputError, MeshError
 from mcfc.forms.measures import Tag
 from mcfc.runtime.meshes import validation
 from mcfc.runtime.meshes.connectivity import describe_cell
 from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.meshes.mixed import MixedMesh
 from mcfc.runtime.meshes.node_orders import lattice, matching
 from mcfc.runtime.meshes.ordering import number_rows
 from mcfc.runtime.meshes.tagging import Entity
+from mcfc.runtime.meshes.topology import padded
 from mcfc.runtime.readers.node_sets import NodeSets
 from mcfc.runtime.readers.raw import CellBlock, Groups, RawMesh
 
-_SERENDIPITY = {("quadrilateral", 8), ("hexahedron", 20)}
+_SERENDIPITY = {("quadrilateral", 8), ("hexahedron", 20), ("prism", 15), ("pyramid", 13)}
 
 
 class _Cells(NamedTuple):
@@ -42,31 +44,34 @@ def _merged(raw: RawMesh, dimension: int, parts: Iterable[Groups]) -> Groups:
     return {tag: np.concatenate(members) for tag, members in collected.items()}
 
 
-def _top_cells(raw: RawMesh) -> _Cells:
-    filled = [block for block in raw.blocks if len(block.nodes)]
-    dimension = max((block.dimension for block in filled), default=0)
-    if not dimension:
-        hint = f"; {validation.PHYSICAL_GROUPS}" if raw.node_order == "gmsh" else ""
-        raise MeshError(f"the file holds no cells{hint}")
-    blocks = [block for block in filled if block.dimension == dimension]
+def _of_one_kind(raw: RawMesh, blocks: list[CellBlock]) -> _Cells:
     starts = np.cumsum([0] + [len(block.nodes) for block in blocks])
     labelled = [block.labels for block in blocks if block.labels is not None]
     labels = np.concatenate(labelled) if len(labelled) == len(blocks) else None
-    kinds = [f"{block.cell} with {block.nodes.shape[1]} nodes" for block in blocks]
-    for kind, start in zip(kinds, starts, strict=False):
-        if kind != kinds[0]:
+    for block, start in zip(blocks, starts, strict=False):
+        if block.nodes.shape[1] != blocks[0].nodes.shape[1]:
             raise MeshError(
-                f"mixed kinds of cell are not supported: {describe_cell(int(start), labels)} is a {kind}, "
-                f"cell 0 a {kinds[0]}"
+                f"mixed degrees are not supported: {describe_cell(int(start), labels)} is a {block.cell} with "
+                f"{block.nodes.shape[1]} nodes, and cell 0 one with {blocks[0].nodes.shape[1]}"
             )
-    if blocks[0].cell in ("prism", "pyramid"):
-        raise MeshError(f"cell 0 is a {blocks[0].cell}, which is not supported")
     shifted = [
         {tag: rows + start for tag, rows in block.tags.items()} for block, start in zip(blocks, starts, strict=False)
     ]
     rows = np.vstack([block.nodes for block in blocks]).astype(np.int64)
     validation.check_indices(rows, len(raw.points), labels)
-    return _Cells(Cell(blocks[0].cell), rows, labels, _merged(raw, dimension, shifted))
+    cells = _Cells(Cell(blocks[0].cell), rows, labels, _merged(raw, blocks[0].dimension, shifted))
+    return _without_repeats(cells) if raw.repeats_cells else cells
+
+
+def _top_cells(raw: RawMesh) -> list[_Cells]:
+    """Return the cells of the highest dimension, kind by kind."""
+    filled = [block for block in raw.blocks if len(block.nodes)]
+    dimension = max((block.dimension for block in filled), default=0)
+    if not dimension:
+        hint = f"; {validation.PHYSICAL_GROUPS}" if raw.node_order == "gmsh" else ""
+        raise MeshError(f"the file holds no cells{hint}")
+    kinds = dict.fromkeys(block.cell for block in filled if block.dimension == dimension)
+    return [_of_one_kind(raw, [block for block in filled if block.cell == kind]) for kind in kinds]
 
 
 def _without_repeats(cells: _Cells) -> _Cells:
@@ -80,9 +85,10 @@ def _without_repeats(cells: _Cells) -> _Cells:
     return _Cells(cells.cell, cells.rows[kept], None if cells.labels is None else cells.labels[kept], tags)
 
 
-def _chosen_axes(points: np.ndarray, cells: _Cells, axes: str | None) -> np.ndarray:
+def _chosen_axes(points: np.ndarray, kinds: list[_Cells], axes: str | None) -> np.ndarray:
     is_used = np.zeros(len(points), bool)
-    is_used[cells.rows] = True
+    for cells in kinds:
+        is_used[cells.rows] = True
     if axes is None:
         while points.shape[1] > cells.cell.tdim and not points[is_used, -1].any():
             points = points[:, :-1]
@@ -98,11 +104,18 @@ def _chosen_axes(points: np.ndarray, cells: _Cells, axes: str | None) -> np.ndar
 def _inner_nodes(cell: Cell, outer: np.ndarray, order: str) -> np.ndarray:
     """Return the middles of faces and cells, from the (cells, nodes, gdim) nodes of serendipity cells."""
     nodes = lattice(cell.name, 2, order)
-    powers = np.array([p for p in np.ndindex((3,) * cell.tdim) if p.count(2) < 2])
-    monomials = (nodes[:, None] ** powers).prod(axis=2)
-    weights = monomials[len(powers) :] @ np.linalg.inv(monomials[: len(powers)])
-    # These weights are quarters, and differences are 0 along a flat side, which so stays exactly flat.
-    weights = np.round(4 * weights) / 4
+    count = outer.shape[1]
+    # The middle of a quadrilateral or a hexahedron is a sum over its vertices and the middles of its edges.
+    weights = np.zeros((len(nodes) - count, count))
+    corners = vertices_of(cell.name)
+    for dimension, of_vertex, of_edge in ((2, -0.25, 0.5), (3, -0.25, 0.25))[: cell.tdim - 1]:
+        for entity in entities_of(cell.name, dimension):
+            if len(entity) == 2**dimension:
+                (row,) = matching(corners[list(entity)].mean(axis=0)[None], nodes) - count
+                edges = [edge for edge in entities_of(cell.name, 1) if set(edge) <= set(entity)]
+                weights[row, matching(corners[list(entity)], nodes)] = of_vertex
+                weights[row, matching(corners[np.array(edges)].mean(axis=1), nodes)] = of_edge
+    # Differences are 0 along a flat side, which so stays exactly flat.
     origins = outer[:, abs(weights).argmax(axis=1)]
     inner = [origins[:, n] + row @ (outer - origins[:, n, None]) for n, row in enumerate(weights)]
     return np.stack(inner, axis=1)
@@ -132,25 +145,27 @@ def _hexahedra_in_vtk_order(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
     return rows[:, columns] if is_permutation else rows
 
 
-def _lower_groups(raw: RawMesh, cell: Cell, dimension: int) -> Groups:
+def _lower_groups(raw: RawMesh, mesh: Mesh, dimension: int) -> dict[Tag, list[np.ndarray]]:
     """Return the vertices of the tagged entities of a dimension."""
-    kind = entity_cell(cell.name, dimension)
-    blocks = [block for block in raw.blocks if block.dimension == dimension and block.tags]
-    if any(block.cell != kind for block in blocks):
-        raise MeshError("the tagged facets are of another kind than the cells' own")
-    corners = Cell(kind).num_vertices()
-    return _merged(raw, dimension, [{t: b.nodes[rows, :corners] for t, rows in b.tags.items()} for b in blocks])
+    kinds = {cell_named_by(dimension, len(own)) for b in mesh.blocks for own in entities_of(b.cell.name, dimension)}
+    groups: dict[Tag, list[np.ndarray]] = {}
+    for block in raw.blocks:
+        if block.dimension == dimension and block.tags:
+            if block.cell not in kinds:
+                raise MeshError("the tagged facets are of another kind than the cells' own")
+            corners = block.nodes[:, : Cell(block.cell).num_vertices()]
+            for tag, rows in _merged(raw, dimension, [block.tags]).items():
+                groups.setdefault(tag, []).append(corners[rows])
+    return groups
 
 
 def _lie_on_mesh(mesh: Mesh, dimension: int, rows: np.ndarray) -> np.ndarray:
     validation.check_indices(rows, len(mesh.points), None)
-    return mesh.topology.find(dimension, mesh.connectivity.point_vertices[rows]) >= 0
+    return np.any([block.connectivity.find(dimension, rows) >= 0 for block in mesh.blocks], axis=0)
 
 
 def _require_nothing_lost(mesh: Mesh, block: CellBlock) -> None:
-    fits = np.zeros(len(block.nodes), bool)
-    if block.cell == entity_cell(mesh.cell.name, block.dimension):
-        fits = _lie_on_mesh(mesh, block.dimension, block.nodes[:, : Cell(block.cell).num_vertices()])
+    fits = _lie_on_mesh(mesh, block.dimension, block.nodes[:, : Cell(block.cell).num_vertices()])
     if not fits.all():
         which = "a cell" if block.labels is None else f"element {block.labels[fits.argmin()]}"
         raise MeshError(
@@ -164,46 +179,75 @@ def _skin(mesh: Mesh, rows: np.ndarray) -> np.ndarray:
     numbers, _ = number_rows(np.sort(np.vstack([mesh.cells[:, : rows.shape[1]], rows]), axis=1))
     chosen = np.isin(numbers[: mesh.num_cells], numbers[mesh.num_cells :])
     facets = np.unique(mesh.topology.entities(dimension)[0][chosen[mesh.order]])
-    return mesh.connectivity.entity_points(dimension)[facets[mesh.topology.facet_uses[facets] == 1]]
+    return mesh.connectivity.entity_points(dimension)[facets[mesh.partition.boundary_facets()[facets]]]
+
+
+def _stacked(groups: dict[Tag, list[np.ndarray]]) -> Groups:
+    filled = {tag: [rows for rows in parts if len(rows)] for tag, parts in groups.items()}
+    width = max((rows.shape[1] for parts in filled.values() for rows in parts), default=0)
+    return {tag: np.vstack([padded(rows, width) for rows in parts]) for tag, parts in filled.items() if parts}
 
 
 def _with_lower_tags(mesh: Mesh, raw: RawMesh, file_points: int) -> Mesh:
     tdim = mesh.cell.tdim
-    facets = _lower_groups(raw, mesh.cell, tdim - 1)
-    edges = _lower_groups(raw, mesh.cell, 1) if tdim == 3 else {}
-    vertices = _lower_groups(raw, mesh.cell, 0)
+    facets = _lower_groups(raw, mesh, tdim - 1)
+    edges = _lower_groups(raw, mesh, 1) if tdim == 3 else {}
+    vertices = _lower_groups(raw, mesh, 0)
     # A tagged point or curve need not be part of the mesh: it can be the centre of a circle, or an axis.
     for dimension, groups in enumerate((vertices, edges)):
-        for tag, rows in list(groups.items()):
-            groups[tag] = rows[_lie_on_mesh(mesh, dimension, rows)]
-    for tag, rows in raw.skins.items():
-        facets[tag] = np.vstack([_skin(mesh, rows), *([facets[tag]] if tag in facets else [])])
+        for tag, parts in groups.items():
+            groups[tag] = [rows[_lie_on_mesh(mesh, dimension, rows)] for rows in parts]
+    for tag, parts in raw.skins.items():
+        for rows in parts:
+            block = next(own for own in mesh.blocks if own.cell.num_vertices() == rows.shape[1])
+            facets.setdefault(tag, []).append(_skin(block, rows))
     loose = set()
-    node_sets = NodeSets(mesh, file_points)
+    node_sets = [NodeSets(block, file_points) for block in mesh.blocks]
     for tag, members in raw.node_sets.items():
-        found = node_sets.resolve(members)
-        vertices[tag] = found.vertices
-        facets.setdefault(tag, found.facets)
-        edges.setdefault(tag, found.edges)
-        if found.has_loose_nodes:
+        found = [own.resolve(members) for own in node_sets]
+        on_facets = np.concatenate([own.facets.ravel() for own in found])
+        vertices[tag] = [np.unique(np.vstack([own.vertices for own in found]), axis=0)]
+        facets.setdefault(tag, [own.facets for own in found])
+        # Cells of one kind may touch the facets of another, and would take their chords for edges of the set.
+        is_chord = [np.isin(own.edges, on_facets).all(axis=1) & (len(found) > 1) for own in found]
+        edges.setdefault(tag, [own.edges[~chords] for own, chords in zip(found, is_chord, strict=True)])
+        if any(own.has_loose_nodes for own in found):
             loose.add(tag)
     tags = {Entity.FACET: vertices if tdim == 1 else facets, Entity.EDGE: edges, Entity.VERTEX: vertices}
-    filled = {kind: {tag: rows for tag, rows in groups.items() if len(rows)} for kind, groups in tags.items()}
-    return mesh.with_tagging(mesh.tagging.replaced(mesh.points, filled, frozenset(loose)))
+    return mesh.retagged({kind: _stacked(groups) for kind, groups in tags.items()}, frozenset(loose))
+
+
+def _mesh(points: np.ndarray, kinds: list[_Cells], node_order: str) -> Mesh:
+    if len(kinds) == 1:
+        (cells,) = kinds
+        return Mesh(points, cells.rows, cells.cell, cells.tags, node_order=node_order, _labels=cells.labels)
+    tags: dict[Tag, list[np.ndarray]] = {}
+    first = 0
+    for cells in kinds:
+        for tag, members in cells.tags.items():
+            tags.setdefault(tag, []).append(first + members)
+        first += len(cells.rows)
+    return MixedMesh(
+        points,
+        {cells.cell: cells.rows for cells in kinds},
+        {tag: np.concatenate(parts) for tag, parts in tags.items()},
+        node_order=node_order,
+        _labels={cells.cell: cells.labels for cells in kinds},
+    )
 
 
 def build(raw: RawMesh, axes: str | None = None) -> Mesh:
-    cells = _top_cells(raw)
-    if raw.repeats_cells:
-        cells = _without_repeats(cells)
-    points = _chosen_axes(np.asarray(raw.points, float), cells, axes)
-    validation.check_finite(points, cells.rows, cells.labels)
-    rows = cells.rows
-    if (cells.cell.name, rows.shape[1]) in _SERENDIPITY:
-        points, rows = _completed(cells, points, raw.node_order)
-    elif (cells.cell.name, rows.shape[1], raw.node_order, points.shape[1]) == ("hexahedron", 27, "vtk", 3):
-        rows = _hexahedra_in_vtk_order(rows, points)
-    mesh = Mesh(points, rows, cells.cell, cells.tags, node_order=raw.node_order, _labels=cells.labels)
+    kinds = _top_cells(raw)
+    points = _chosen_axes(np.asarray(raw.points, float), kinds, axes)
+    for n, cells in enumerate(kinds):
+        validation.check_finite(points, cells.rows, cells.labels)
+        rows = cells.rows
+        if (cells.cell.name, rows.shape[1]) in _SERENDIPITY:
+            points, rows = _completed(cells, points, raw.node_order)
+        elif (cells.cell.name, rows.shape[1], raw.node_order, points.shape[1]) == ("hexahedron", 27, "vtk", 3):
+            rows = _hexahedra_in_vtk_order(rows, points)
+        kinds[n] = cells._replace(rows=rows)
+    mesh = _mesh(points, kinds, raw.node_order)
     for block in raw.blocks:
         if raw.all_cells_count and block.dimension < mesh.cell.tdim:
             _require_nothing_lost(mesh, block)

@@ -185,6 +185,26 @@ def _elements_2(section: _Section) -> list[CellBlock]:
     return [CellBlock.with_values(_kind(n)[0], table[:, 2:], table[:, 1], table[:, 0]) for n, table in tables.items()]
 
 
+def _links_4(section: _Section) -> list[np.ndarray]:
+    links = []
+    for _ in range(section.take("size")[0]):
+        section.take("int", 3)
+        section.take("real", *section.take("size"))
+        links += section.records(section.take("size")[0], ("size", 2))
+    section.finish()
+    return links
+
+
+def _links_2(body: bytes) -> list[np.ndarray]:
+    """This section is text even in a binary file, and a link may have a line for its transformation."""
+    section = _Section("Periodic", re.sub(rb"Affine.*", b"", body), False, "<", "i8")
+    links = []
+    for _ in range(section.take("int")[0]):
+        links += section.records(section.take("int", 4)[3], ("int", 2))
+    section.finish()
+    return links
+
+
 def _require_sections(sections: dict[str, list[bytes]]) -> None:
     if "MeshFormat" not in sections:
         raise FileError("the file has no $MeshFormat section, so it is no gmsh mesh")
@@ -196,7 +216,7 @@ def _require_sections(sections: dict[str, list[bytes]]) -> None:
         raise FileError("the file has nodes but no $Elements section; is it truncated?")
 
 
-def read_gmsh(path: Path) -> RawMesh:
+def read_gmsh(path: Path, periodic: bool = False) -> RawMesh:
     data = path.read_bytes()
     if b"\0" in data[:4] or (b"\n" not in data[:100] and b"\r" in data[:100]):
         data = decode_text(data).encode()
@@ -230,4 +250,11 @@ def read_gmsh(path: Path) -> RawMesh:
     text = decode_text(b"".join(sections.get("PhysicalNames", ())))
     found = re.findall(r'^\s*(\d+)\s+(\d+)\s+"(.*)"', text, re.MULTILINE)
     names = {(int(dimension), int(tag)): name for dimension, tag, name in found}
-    return RawMesh(points[order], blocks, "gmsh", names, repeats_cells=True)
+    raw = RawMesh(points[order], blocks, "gmsh", names, repeats_cells=True)
+    if periodic and version.startswith(b"2"):
+        raw.links = [positions.find(link) for body in sections.get("Periodic", ()) for link in _links_2(body)]
+    elif periodic:
+        raw.links = [positions.find(link) for section in named("Periodic") for link in _links_4(section)]
+    if any((link < 0).any() for link in raw.links):
+        raise FileError("the $Periodic section names a node that the file lacks")
+    return raw

@@ -14,6 +14,7 @@ import scipy
 
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.ordering import number_rows
+from mcfc.runtime.meshes.topology import padded
 
 #: The cosine of the angle between two normals, 30°, past which their facets lie on different sides of a body.
 _CREASE = 0.866
@@ -36,6 +37,7 @@ class NodeSets:
         self.mesh = mesh
         self.topology = mesh.topology
         self.file_points = file_points
+        self._boundary = mesh.partition.boundary_facets()
         self._tables: dict[int, np.ndarray] = {}
 
     def _nodes(self, dimension: int) -> np.ndarray:
@@ -43,7 +45,11 @@ class NodeSets:
         if dimension not in self._tables:
             cells, local = self.topology.occurrences(dimension)
             closure = self.mesh.connectivity.basis.closure(dimension)
-            columns = np.array([np.flatnonzero(row) for row in closure])
+            vertices = self.topology.local(dimension)
+            rows = [
+                np.append(own, np.flatnonzero(row)[len(set(own)) :]) for own, row in zip(vertices, closure, strict=True)
+            ]
+            columns = np.vstack([padded(row[None], max(map(len, rows))) for row in rows])
             self._tables[dimension] = self.mesh.connectivity.nodes[cells[:, None], columns[local]]
         return self._tables[dimension]
 
@@ -64,7 +70,7 @@ class NodeSets:
         is_full = mask[nodes].all(axis=1)
         if is_full.all() or not is_full.any():
             return is_full
-        on_rim = self._touched(nodes[~is_full]) | self._touched(self._nodes(dimension)[self.topology.facet_uses == 1])
+        on_rim = self._touched(nodes[~is_full]) | self._touched(self._nodes(dimension)[self._boundary])
         pairs = self._sides[:, is_full[self._sides].all(axis=0)]
         graph = scipy.sparse.csr_array((np.ones(pairs.shape[1], bool), pairs), (len(nodes),) * 2)
         clusters = connected_components(graph, directed=False)[1]
@@ -78,7 +84,7 @@ class NodeSets:
     def _without_chords(self, mask: np.ndarray, facets: np.ndarray) -> np.ndarray:
         dimension = self.mesh.cell.tdim - 1
         rows = self._nodes(dimension)[facets]
-        on_boundary = self.topology.facet_uses[facets] == 1
+        on_boundary = self._boundary[facets]
         spans_boundary = self._touched(rows[on_boundary])[rows].all(axis=1)
         is_kept = on_boundary | ~spans_boundary
         if dimension == 1:
@@ -90,7 +96,7 @@ class NodeSets:
     @functools.cached_property
     def _smooth_pairs(self) -> np.ndarray:
         """The pairs of triangles on the boundary that share an edge with no crease, in both orders."""
-        boundary = np.flatnonzero(self.topology.facet_uses == 1)
+        boundary = np.flatnonzero(self._boundary)
         rows = self._nodes(2)[boundary]
         corners = self.mesh.points[rows]
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])

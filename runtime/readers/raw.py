@@ -35,7 +35,7 @@ class CellBlock:
 
     @property
     def dimension(self) -> int:
-        return 3 if self.cell in ("prism", "pyramid") else Cell(self.cell).tdim
+        return Cell(self.cell).tdim
 
 
 @dataclass
@@ -49,8 +49,10 @@ class RawMesh:
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     #: Sets of points, which stand for all that lies between them.
     node_sets: Groups = field(default_factory=dict)
-    #: Sets of cells, as rows of points, which stand for their facets on the boundary.
-    skins: Groups = field(default_factory=dict)
+    #: Sets of cells, as rows of vertices, which stand for their facets on the boundary. Each kind has its own rows.
+    skins: dict[Tag, list[np.ndarray]] = field(default_factory=dict)
+    #: For each periodic side, rows of a point and its image.
+    links: list[np.ndarray] = field(default_factory=list)
     #: Whether a cell is listed once for each of its groups.
     repeats_cells: bool = False
     #: Whether cells of a lower dimension are part of the model, so that the mesh would be incomplete without them.

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
 
 from mcfc.errors import FileError, MCFCError
 from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.periodicity import joined
 from mcfc.runtime.readers.building import build
 from mcfc.runtime.readers.raw import RawMesh
 
 
-def _reader(path: Path) -> Callable[[Path], RawMesh]:
+def _reader(path: Path, periodic: bool) -> Callable[[Path], RawMesh]:
     # The formats are imported only now, as they would add a tenth to the start of every program.
     from mcfc.runtime.readers import abaqus, dolfin, gmsh, med, others, vtu, xdmf
 
@@ -29,21 +31,24 @@ def _reader(path: Path) -> Callable[[Path], RawMesh]:
     if not start:
         raise FileError("the file is empty")
     if b"$MeshFormat" in start.replace(b"\0", b""):
-        return gmsh.read_gmsh
+        return functools.partial(gmsh.read_gmsh, periodic=periodic)
     name = path.name.lower()
     return next((read for endings, read in by_ending.items() if name.endswith(endings)), others.read_with_meshio)
 
 
-def read_mesh(path: str | os.PathLike[str], *, axes: str | None = None) -> Mesh:
+def read_mesh(path: str | os.PathLike[str], *, axes: str | None = None, periodic: bool = False) -> Mesh:
     """Read a mesh with its groups, from gmsh, Abaqus, XDMF, VTU, MED or DOLFIN XML, or what else meshio knows.
 
     `axes`, such as "xz", names the coordinates to keep. By default, trailing ones that are zero everywhere are dropped,
-    down to the dimension of the cells.
+    down to the dimension of the cells. `periodic` joins the sides that a gmsh file pairs.
     """
     if not isinstance(path, str | os.PathLike):
         raise FileError(f"read_mesh: expected the path of a file, not {type(path).__name__}")
     try:
-        return build(_reader(Path(path))(Path(path)), axes)
+        raw = _reader(Path(path), periodic)(Path(path))
+        if periodic and not raw.links:
+            raise FileError("the file pairs no nodes in a $Periodic section; give maps to runtime.periodic")
+        return joined(build(raw, axes), raw.links) if periodic else build(raw, axes)
     except OSError as error:
         raise FileError(f"{path}: cannot read the file: {error.strerror or error}") from None
     except MCFCError as error:

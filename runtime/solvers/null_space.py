@@ -32,14 +32,16 @@ class NullSpace:
     def _is_held(self, field: int, fixed: np.ndarray) -> bool:
         """Tell cheaply whether a field has no mode left: a scalar is fixed somewhere, or a vector on a facet."""
         space = self.system.space
-        basis = space.layout.fields[field].basis
         whole_nodes = np.zeros(space.numberings[field].count, bool)
         whole_nodes[: space.counts[field]] = fixed.reshape(-1, space.layout.fields[field].copies).all(axis=1)
         if space.layout.fields[field].copies != space.mesh.cell.gdim:
             return bool(self.system.sum(int(whole_nodes.any())))
-        corners = [dofs[0] for dofs in basis.entity_dofs[0] if dofs]
-        fixed_corners = whole_nodes[space.numberings[field].nodes[:, corners]].sum(axis=1)
-        return bool(self.system.sum(int((fixed_corners >= space.mesh.cell.gdim).any())))
+        is_held = False
+        for block in space.blocks:
+            corners = [dofs[0] for dofs in block.layout.fields[field].basis.entity_dofs[0] if dofs]
+            fixed_corners = whole_nodes[block.numberings[field].nodes[:, corners]].sum(axis=1)
+            is_held |= bool((fixed_corners >= space.mesh.cell.gdim).any())
+        return bool(self.system.sum(int(is_held)))
 
     @functools.cached_property
     def _candidates(self) -> list[list[Array]]:

@@ -36,7 +36,7 @@ class Function:
         device: DeviceChoice = None,
         dtype: DTypeLike = "float64",
     ) -> None:
-        self.space = space_of(mesh, element)
+        self.space = space_of(mesh, element).alone
         self.dtype = as_number_type(dtype)
         self.device = get_device(device, mesh.partition, as_dtype(dtype))
         self.device.require(as_dtype(dtype))
@@ -168,7 +168,7 @@ def restore_function(element: FiniteElementBase, mesh: Mesh, dofs: np.ndarray, d
 
 
 def check_function(what: str, function: Function, space: Space, device: Device) -> None:
-    if function.mesh.connectivity is not space.mesh.connectivity:
+    if function.mesh.partition is not space.alone.mesh.partition:
         raise InputError(
             f"{what}: the Function is on another mesh, {function.mesh}; if that is an equal one, give its dofs"
         )

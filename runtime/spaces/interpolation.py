@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -70,12 +71,37 @@ def uniform_value(what: str, element: FiniteElementBase, value: Any, kind: type 
     return _consistent(what, element, np.broadcast_to(array, element.value_shape()).astype(kind).ravel())
 
 
+def _in_cells(
+    space: Space, f: int, values_at: Callable[[np.ndarray], np.ndarray], cells: np.ndarray, dofs: np.ndarray
+) -> None:
+    """Set a field's (nodes, copies) dofs on some cells of one kind."""
+    field = space.layout.fields[f]
+    numbering = space.numberings[f]
+    points, matrix = field.basis.dual()
+    if numbering.active is not None:
+        cells = cells[numbering.active[cells].any(axis=1)]
+    for chunk in np.array_split(cells, len(cells) * len(points) // _POINTS + 1):
+        for part, mapping in space.mesh.mappings(chunk, field.basis, points):
+            values = values_at(mapping.positions().reshape(-1, space.mesh.cell.gdim))
+            values = values.T.reshape(len(part), len(points), field.copies, len(values) // field.copies)
+            pulled = mapping.pull_back(field.basis.mapping, values)
+            if field.basis.nodes is None:
+                local = np.tensordot(pulled, matrix, ([1, 3], [2, 1])).swapaxes(1, 2)
+            else:
+                local = pulled[..., 0][:, matrix[:, 0].argmax(axis=1)]
+            if numbering.signs is not None:
+                local = local * numbering.signs[part][:, :, None]
+            kept = numbering.nodes[part] < len(dofs)
+            if numbering.active is not None:
+                kept &= numbering.active[part]
+            dofs[numbering.nodes[part][kept]] = local[kept]
+
+
 def interpolate_on_host(what: str, space: Space, value: Any, cells: np.ndarray | None = None) -> np.ndarray:
     """Return the dofs of a constant or a function. With `cells`, only the dofs of those are sure to be set."""
-    mesh = space.mesh
     layout = space.layout
     dofs = np.zeros(space.size)
-    for f, (field, numbering) in enumerate(zip(layout.fields, space.numberings, strict=True)):
+    for f, field in enumerate(layout.fields):
         rows = {(copy, c): n for n, (own, copy, c) in enumerate(layout.components) if own == f}
         chosen = [n for _, n in sorted(rows.items())]
         own = dofs[space.starts[f] :][: space.counts[f] * field.copies].reshape(-1, field.copies)
@@ -84,19 +110,9 @@ def interpolate_on_host(what: str, space: Space, value: Any, cells: np.ndarray |
         elif field.basis.nodes is not None and cells is None:
             own[:] = sample(what, space.element, value, space.node_points(f))[chosen].T
         else:
-            points, matrix = field.basis.dual()
-            wanted = np.arange(mesh.num_cells) if cells is None else cells
-            for part in np.array_split(wanted, len(wanted) * len(points) // _POINTS + 1):
-                mapping = mesh.mapping(part, points)
-                values = sample(what, space.element, value, mapping.positions().reshape(-1, mesh.cell.gdim))[chosen]
-                values = values.T.reshape(len(part), len(points), field.copies, len(chosen) // field.copies)
-                pulled = mapping.pull_back(field.basis.mapping, values)
-                if field.basis.nodes is None:
-                    local = np.tensordot(pulled, matrix, ([1, 3], [2, 1])).swapaxes(1, 2)
-                else:
-                    local = pulled[..., 0][:, matrix[:, 0].argmax(axis=1)]
-                if numbering.signs is not None:
-                    local = local * numbering.signs[part][:, :, None]
-                kept = numbering.nodes[part] < len(own)
-                own[numbering.nodes[part][kept]] = local[kept]
+            wanted = np.arange(space.mesh.num_cells) if cells is None else cells
+            for block in space.blocks:
+                local = wanted - block.mesh.partition.first_cell
+                local = local[(local >= 0) & (local < block.mesh.num_cells)]
+                _in_cells(block, f, lambda x, chosen=chosen: sample(what, space.element, value, x)[chosen], local, own)  # type: ignore[misc]
     return dofs

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcfc.codegen.fem.quadrature import vertices_of
-from mcfc.errors import InputError
+from mcfc.codegen.fem.quadrature import entities_of, scaled_normal, vertices_of
+from mcfc.errors import InputError, UnsupportedError
 from mcfc.runtime.arrays import real_array
-from mcfc.runtime.meshes.mapping import Field, Mapping, tabulated
+from mcfc.runtime.meshes.mapping import Field, Mapping
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.space import Space
 
@@ -35,12 +35,14 @@ def field_values(space: Space, dofs: np.ndarray, field: int, cells: ArrayLike, m
     """Return one field as (cells, points, copies, components)."""
     basis = space.layout.fields[field].basis
     weights = local_dofs(space, dofs, field, cells)
-    reference = tabulated(basis, mapping.points).map(lambda t: np.tensordot(weights, t[0], (1, 1)).swapaxes(1, 2))
+    reference = mapping.tabulated(basis).map(lambda t: np.tensordot(weights, t[0], (1, 1)).swapaxes(1, 2))
     return mapping.push_forward(basis.mapping, reference)
 
 
 def values_in_cells(space: Space, dofs: np.ndarray, cells: ArrayLike, points: np.ndarray) -> np.ndarray:
     """Return (cells, points, components) values at the same reference points in some cells."""
+    if any(field.basis.support for field in space.layout.fields):
+        raise UnsupportedError("a part of this Function is on a submesh; take the parts one by one, with sub or split")
     mapping = space.mesh.mapping(cells, points)
     fields = [field_values(space.ghosted, dofs, f, cells, mapping).value for f in range(len(space.layout.fields))]
     return np.stack([fields[f][:, :, copy, c] for f, copy, c in space.layout.components], axis=-1)
@@ -60,14 +62,18 @@ def _invert(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarr
         jacobian = np.stack([at(axis) for axis in range(tdim)], axis=2)
         step = (np.linalg.pinv(jacobian) @ at()[:, :, None])[:, :, 0]
         reference = np.clip(reference - step, -1, 2)  # far outside, a curved cell's map folds over
+        if mesh.cell.name == "pyramid":  # the map has a pole at the height of the apex
+            reference[:, 2] = np.minimum(reference[:, 2], 1 - 1e-13)
         if abs(step).max(initial=0) < 1e-14:
             break
-    beyond = (reference.sum(axis=1) if mesh.cell.is_simplex() else reference.max(axis=1)) - 1
+    name = mesh.cell.name
+    facets = entities_of(name, tdim - 1)
+    beyond = np.max([(reference - vertices_of(name)[f[0]]) @ scaled_normal(name, f) for f in facets], axis=0)
     gap = np.linalg.norm(at(), axis=1) / np.ptp(nodes, axis=1).max(axis=1)
     # A point on the boundary may lie outside by the rounding of its coordinates, which grows with their size.
     slopes = abs(np.linalg.pinv(jacobian)).sum(axis=(1, 2))
     rounding = 4 * np.finfo(float).eps * abs(points).max(axis=1, initial=0) * slopes
-    return reference, np.max([-reference.min(axis=1), beyond, gap], axis=0) - rounding
+    return reference, np.max([beyond, gap], axis=0) - rounding
 
 
 def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -109,14 +115,15 @@ def values_at(space: Space, dofs: np.ndarray, given: object) -> Any:
     if not np.isfinite(points).all():
         raise InputError("the points have a coordinate that is not finite")
     points = points.reshape(-1, gdim)
-    cells, reference = locate(mesh, points)
-    # Column 0 counts the ranks that hold a point, so that the sum over the ranks gives their mean.
+    # Column 0 counts the ranks and the kinds of cell that hold a point, so that the sum gives their mean.
     values = np.zeros((len(points), 1 + space.element.value_size()))
-    inside = np.flatnonzero(cells >= 0)
-    for start in range(0, len(inside), _CHUNK):
-        chunk = inside[start : start + _CHUNK]
-        values[chunk, 0] = 1
-        values[chunk, 1:] = np.diagonal(values_in_cells(space, dofs, cells[chunk], reference[chunk])).T
+    for block in space.blocks:
+        cells, reference = locate(block.mesh, points)
+        inside = np.flatnonzero(cells >= 0)
+        for start in range(0, len(inside), _CHUNK):
+            chunk = inside[start : start + _CHUNK]
+            values[chunk, 0] += 1
+            values[chunk, 1:] += np.diagonal(values_in_cells(block, dofs, cells[chunk], reference[chunk])).T
     values = mesh.sum_over_ranks(values)
     if not values[:, 0].all():
         raise InputError(f"the point {points[values[:, 0].argmin()].tolist()} lies outside the mesh")

@@ -12,7 +12,13 @@ def _constant(space: Space, field: int) -> np.ndarray:
     basis = space.layout.fields[field].basis
     numbering = space.numberings[field]
     dofs = np.ones(numbering.count)
-    if basis.nodes is None and basis.value_size == 1 and basis.mapping == "identity":
+    if (
+        basis.nodes is None
+        and len(space.blocks) == 1
+        and not basis.support
+        and basis.value_size == 1
+        and basis.mapping == "identity"
+    ):
         dofs[numbering.nodes] = basis.dual()[1][:, 0].sum(axis=1) * (1 if numbering.signs is None else numbering.signs)
     return dofs[: space.counts[field]]
 
@@ -27,7 +33,7 @@ def rigid_modes(space: Space, field: int) -> np.ndarray:
     modes = np.zeros((space.counts[field], copies, copies + len(planes)))
     modes[:, range(copies), range(copies)] = _constant(space, field)[:, None]
     if planes:
-        vertices = mesh.points[mesh.connectivity.vertex_points]
+        vertices = mesh.vertex_coordinates()
         high = mesh.partition.max(vertices.max(axis=0, initial=-np.inf))
         low = -mesh.partition.max(-vertices.min(axis=0, initial=np.inf))
         x = (space.node_points(field) - (low + high) / 2) / (high - low).max()

@@ -10,14 +10,20 @@ import numpy as np
 from mcfc.codegen.fem.layout import layout_of
 from mcfc.codegen.fem.pairs import paired
 from mcfc.codegen.fem.quadrature import symmetries
-from mcfc.elements.classes import FiniteElementBase, as_space
+from mcfc.elements.classes import FiniteElementBase
 from mcfc.elements.parts import sub_element
+from mcfc.elements.spaces import as_space
+from mcfc.elements.special import on_own_submesh, supports_of
 from mcfc.errors import UnsupportedError
 from mcfc.operators.foreign import is_foreign
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
+from mcfc.runtime.meshes.submeshes import submesh_of
 from mcfc.runtime.spaces.dof_map import DofMap
 from mcfc.runtime.spaces.numbering import node_coordinates, numbering_of
 from mcfc.runtime.spaces.orientation import seen_from
+
+#: This bounds the memory that the points of dofs take on the way.
+_CELLS_AT_ONCE = 2**14
 
 
 class Space(DofMap):
@@ -28,7 +34,20 @@ class Space(DofMap):
         self.element = element
         layout = layout_of(element)
         numberings = [numbering_of(mesh, field.basis) for field in layout.fields]
-        super().__init__(layout, numberings, [n.count if ghosts else n.owned for n in numberings])
+        self._spaces = [space_of(block, element) for block in mesh.blocks if block is not mesh]
+        super().__init__(layout, numberings, [n.count if ghosts else n.owned for n in numberings], self._spaces)
+
+    @property
+    def blocks(self) -> list[Space]:
+        """The space as each kind of cell sees it."""
+        return self._spaces or [self]
+
+    @property
+    def alone(self) -> Space:
+        """If all of it is on one submesh, the same space as that mesh sees it."""
+        supports = {field.basis.support for field in self.layout.fields}
+        support = supports.pop()
+        return self if supports or support is None else space_of(submesh_of(self.mesh, support).mesh, self.element)
 
     @cached_property
     def _ghosted(self) -> Space:
@@ -60,7 +79,9 @@ class Space(DofMap):
         return f"<Space of {self.size} dofs: {self.element}>"
 
     def same_as(self, other: Space) -> bool:
-        return self.mesh.connectivity is other.mesh.connectivity and self.layout == other.layout
+        first = self.alone
+        second = other.alone
+        return first.layout == second.layout and first.numberings == second.numberings
 
     def user_order(self) -> np.ndarray:
         """Return for each cell, and each local dof by the user's vertex order, the internal local dof.
@@ -94,15 +115,19 @@ class Space(DofMap):
         """Return (nodes, gdim) points for a field whose dofs are values at points."""
         mesh = self.mesh
         basis = self.layout.fields[field].basis
-        numbering = self.numberings[field]
         if basis.nodes is None:
             raise UnsupportedError(f"the dofs of {basis} are not values at points")
-        if basis is mesh.connectivity.basis:
+        if basis.support:
+            submesh = submesh_of(mesh, basis.support).mesh
+            return space_of(submesh, basis.inner.element.on(submesh.cell)).node_points(0)
+        if len(mesh.blocks) == 1 and basis is mesh.connectivity.basis:
             return node_coordinates(mesh)[: self.counts[field]]
-        points = np.zeros((numbering.count, mesh.cell.gdim))
-        for start in range(0, mesh.num_cells, 2**14):
-            cells = slice(start, start + 2**14)
-            points[numbering.nodes[cells]] = mesh.mapping(cells, basis.nodes).positions()
+        points = np.zeros((self.numberings[field].count, mesh.cell.gdim))
+        for block in self.blocks:
+            own = block.layout.fields[field].basis
+            for part in np.array_split(np.arange(block.mesh.num_cells), block.mesh.num_cells // _CELLS_AT_ONCE + 1):
+                for cells, mapping in block.mesh.mappings(part, own, np.asarray(own.nodes)):
+                    points[block.numberings[field].nodes[cells]] = mapping.positions()
         return points[: self.counts[field]]
 
     def dof_coordinates(self) -> np.ndarray:
@@ -133,7 +158,10 @@ def as_element(given: object) -> FiniteElementBase:
 
 def space_of(mesh: Any, element: Any) -> Space:
     element = as_element(element)
-    require_mesh(mesh, element.cell(), "the element")
+    if require_mesh(mesh).cut_from is not None and supports_of(element) == {mesh.cut_from.support}:
+        element = on_own_submesh(element)
+    if require_mesh(mesh, element.cell(), "the element").cell != element.cell():
+        element = element.on(mesh.cell)
     space = mesh.spaces.get(element)
     if space is None:
         space = mesh.spaces[element] = Space(mesh, element)

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import scipy.sparse.linalg
+from basix import ElementFamily
 from support import assert_close, bent, box, reference, shared_mesh, shuffled
 
 import mcfc
@@ -14,18 +16,24 @@ fem, element, inner, grad, dx, ds, dS = dolfinx.fem, basix.element, ufl.inner, u
 
 
 def their_mesh(name):
-    mesh = shuffled(bent(box(name, 2 if name.endswith("hedron") else 3))) if hasattr(mcfc, name) else shared_mesh(name)
+    mesh = (
+        shuffled(bent(box(name, 2 if name.endswith(("hedron", "prism")) else 3)))
+        if hasattr(mcfc, name)
+        else shared_mesh(name)
+    )
     domain = ufl.Mesh(element("P", mesh.cell.name, mesh.degree, shape=(mesh.cell.gdim,)))
     return dolfinx.mesh.create_mesh(MPI.COMM_SELF, mesh.cells.astype(np.int64), domain, mesh.points.copy())
 
 
-def compiled(form):
-    return fem.form(form, jit_options={"cffi_extra_compile_args": ["-O0"]})
+def compiled(form, **options):
+    return fem.form(form, jit_options={"cffi_extra_compile_args": ["-O0"]}, **options)
 
 
-def theirs(form, **options):
+def theirs(form, dtype=np.float64, entity_maps=None, **options):
     arity = len(form.arguments())
-    tensor = (fem.assemble_scalar, fem.assemble_vector, fem.assemble_matrix)[arity](compiled(form), **options)
+    tensor = (fem.assemble_scalar, fem.assemble_vector, fem.assemble_matrix)[arity](
+        compiled(form, dtype=dtype, entity_maps=entity_maps), **options
+    )
     return tensor if not arity else tensor.array if arity == 1 else tensor.to_scipy().tocsr()
 
 
@@ -70,6 +78,24 @@ def product(cell, *parts):
 MINI = basix.blocked_element(
     basix.enriched_element([element("P", "triangle", 1), element("Bubble", "triangle", 3)]), shape=(2,)
 )
+
+
+def vector(family, degree):
+    return element(family, "triangle", degree, shape=(2,))
+
+
+def interior_of(whole):
+    """Return the custom element of a Basix element's functions that belong to the inside of the cell."""
+    dofs, empty = whole.entity_dofs[2][0], [[np.zeros((0, 2))] * 3] * 2
+    no_weights = [[np.zeros((0, 2, 0, 1))] * 3] * 2
+    kind = whole.map_type, whole.sobolev_space, False, -1, whole.embedded_superdegree
+    functions = np.ascontiguousarray(whole.coefficient_matrix[dofs])
+    return basix.custom_element(
+        whole.cell_type, [2], functions, [*empty, whole.x[2]], [*no_weights, whole.M[2]], 0, *kind
+    )
+
+
+RT_BUBBLES = interior_of(element("RT", "triangle", 2).basix_element)
 FORMS = {
     "P4 on triangles": (poisson, "triangle", ("P", 4)),
     "P3 on tetrahedra": (poisson, "tetrahedron", ("P", 3)),
@@ -85,6 +111,12 @@ FORMS = {
     "Taylor-Hood": (mixed, "triangle", product("triangle", ("P", 2, (2,)), ("P", 1, None))),
     "mixed H(div)": (mixed, "tetrahedron", product("tetrahedron", ("BDM", 2, None), ("DG", 1, None))),
     "MINI": (mixed, "triangle", basix.mixed_element([MINI, element("P", "triangle", 1)])),
+    "prisms": (lambda u, v, w: w * inner(grad(u), grad(v)) * dx(degree=2), "prism", ("P", 1)),
+    "a macro element": (poisson, "triangle", ("iso", 1)),
+    "broken edge elements": (maxwell, "tetrahedron", element("N1curl", "tetrahedron", 1, discontinuous=True)),
+    "a custom element": (mass, "triangle", basix.enriched_element([element("RT", "triangle", 1), RT_BUBBLES])),
+    "custom vectors": (mass, "triangle", basix.enriched_element([vector("CR", 1), vector("Bubble", 3)])),
+    "points of a rule": (mass, "tetrahedron", basix.quadrature_element("tetrahedron", (), "Xiao-Gimbutas", 4)),
     "symmetric tensors": (mass, "tetrahedron", element("P", "tetrahedron", 1, shape=(3, 3), symmetry=True)),
 }
 
@@ -146,16 +178,103 @@ def test_integrals_with_different_rules_add_up():
 
 def test_what_we_lack_is_refused_by_name():
     u, v, w = functions("triangle", ("P", 1))
-    prisms = ufl.Mesh(element("P", "prism", 1, shape=(3,)))
-    complex_function = fem.Function(w.function_space, dtype=np.complex128)
+    hermite = ufl.FunctionSpace(w.function_space.ufl_domain(), element(ElementFamily.Hermite, "triangle", 3))
     for form, name in (
-        (1j * u * v * dx, "complex"),
-        (complex_function * v * dx, "complex"),
         (ufl.cell_avg(w) * dx, "CellAvg"),
-        (1 * dx(prisms), "prism"),
+        (ufl.classes.QuadratureWeight(w.function_space.mesh) * dx, "QuadratureWeight"),
+        (ufl.TestFunction(hermite) * dx, "Hermite"),
     ):
         with pytest.raises(mcfc.UnsupportedError, match=name):
             reference(form, box("triangle"))
+
+
+def test_complex_values_give_complex_tensors():
+    u, v, w = functions("tetrahedron", ("N1curl", 1))
+    z, c = fem.Function(w.function_space, dtype=np.complex128), fem.Constant(w.function_space.mesh, 2 - 1j)
+    z.x.array[:] = w.x.array * (30 + 50j) + 0.2j
+    a = (c * inner(ufl.curl(u), ufl.curl(v)) + ufl.exp(z[0]) * ufl.conj(z[1]) * inner(u, v)) * dx(degree=2)
+    for form in (a, ufl.action(a, z), 1j * inner(z, ufl.real(z)) * ds):
+        assert_close(assemble(form), theirs(form, dtype=np.complex128))
+
+
+@pytest.mark.parametrize("name", ["tetrahedron", "quadrilateral", "curved_triangles", "sphere"])
+def test_geometry_is_that_of_their_cells(name):
+    _, v, w = functions(name, ("DG", 0))
+    mesh, g = w.function_space.mesh, ufl.classes
+    in_cells = [g.Jacobian, g.JacobianInverse, g.JacobianDeterminant, g.ReferenceCellEdgeVectors]
+    on_facets = [g.FacetJacobian, g.FacetJacobianDeterminant, g.ReferenceNormal, g.ReferenceFacetVolume]
+    if name in ("tetrahedron", "quadrilateral"):
+        in_cells += [g.CellEdgeVectors, g.CellVertices]
+    if name == "tetrahedron":
+        on_facets += [g.FacetEdgeVectors]
+
+    def mix(quantities):
+        parts = [q(mesh)[index] if index else q(mesh) for q in quantities for index in np.ndindex(q(mesh).ufl_shape)]
+        return sum(np.sin(n + 1) * part for n, part in enumerate(parts))
+
+    form = mix(in_cells) * v * dx(degree=2) + mix(on_facets) * v * ds(degree=2)
+    assert_close(assemble(form, device="numpy"), theirs(form))
+
+
+@pytest.mark.parametrize(("name", "own"), [("tetrahedron", ("N1curl", 2)), ("triangle", ("P", 2))])
+def test_ridge_integrals(name, own):
+    _, v, w = functions(name, own)
+    form = inner(w, v) * ufl.Measure("dr")
+    assert_close(assemble(form), theirs(form))
+
+
+def with_submeshes(name):
+    """Return a mesh, its half with the cell tag 1, the mesh of all its facets, and their maps."""
+    mesh = their_mesh(name)
+    tdim = mesh.topology.dim
+    mesh.topology.create_connectivity(tdim - 1, tdim)
+    cells = dolfinx.mesh.locate_entities(mesh, tdim, lambda x: x[0] < 0.75)
+    facets = np.arange(mesh.topology.index_map(tdim - 1).size_local, dtype=np.int32)
+    (half, to_half, *_), (skeleton, to_skeleton, *_) = (
+        dolfinx.mesh.create_submesh(mesh, *part) for part in ((tdim, cells), (tdim - 1, facets))
+    )
+    return mesh, half, skeleton, dolfinx.mesh.meshtags(mesh, tdim, cells, 1), [to_half, to_skeleton]
+
+
+@pytest.mark.parametrize("name", ["tetrahedron", "hexahedron"])
+def test_blocks_on_several_meshes(name):
+    mesh, half, skeleton, tags, maps = with_submeshes(name)
+    spaces = [fem.functionspace(*own) for own in ((mesh, ("P", 1)), (half, ("N1curl", 1)), (skeleton, ("P", 3)))]
+    (u, z, p), (v, y, q) = (make(ufl.MixedFunctionSpace(*spaces)) for make in (ufl.TrialFunctions, ufl.TestFunctions))
+    w = fem.Function(spaces[2])
+    w.interpolate(lambda x: 1 + x[0] * x[1])
+    sides = [(7, np.array([[3, 1], [0, 2], [2, 0]], np.int32).ravel())]
+    own_dx, own_ds = ufl.Measure("dx", mesh, subdomain_data=tags), ufl.Measure("ds", mesh, subdomain_data=sides)
+    a = u * v * own_dx + inner(z, grad(v)) * own_dx(1) + inner(grad(u), y) * dx(half) + inner(z, y) * dx(half)
+    a += w * p * v * own_ds(7) + u("-") * q("+") * dS(mesh, degree=16) + p * q * dx(skeleton)
+    blocks = ufl.extract_blocks(a)
+    expected = [[block and theirs(block, entity_maps=maps) for block in row] for row in blocks]
+    assert_close(assemble(a, entity_maps=maps), scipy.sparse.block_array(expected).tocsr(), 1e-9)
+    assert_close(assemble(blocks, entity_maps=maps, device="numpy"), scipy.sparse.block_array(expected).tocsr(), 1e-9)
+    with pytest.raises(mcfc.InputError, match="entity_maps"):
+        assemble(a)
+
+
+def test_listed_interior_facets_keep_their_sides():
+    u, v, w = functions("triangle", ("DG", 1))
+    mesh = w.function_space.mesh
+    mesh.topology.create_connectivity(1, 2)
+    inside = np.setdiff1d(np.arange(33), dolfinx.mesh.exterior_facet_indices(mesh.topology)).astype(np.int32)
+    pairs = fem.compute_integration_domains(fem.IntegralType.interior_facet, mesh.topology, inside).reshape(-1, 2, 2)
+    pairs[::2] = pairs[::2, ::-1].copy()
+    form = u("+") * v("-") * ufl.Measure("dS", mesh, subdomain_data=[(1, pairs.ravel())])(1)
+    assert_close(assemble(form), theirs(form))
+
+
+def test_conditions_on_blocks():
+    mesh = their_mesh("triangle")
+    spaces = [fem.functionspace(mesh, ("P", degree)) for degree in (1, 2)]
+    (u, p), (v, q) = (make(ufl.MixedFunctionSpace(*spaces)) for make in (ufl.TrialFunctions, ufl.TestFunctions))
+    a, bcs = (u * v + p * v + p * q) * dx, [fem.dirichletbc(3.0, np.array([1, 4], np.int32), spaces[1])]
+    x = scipy.sparse.linalg.spsolve(assemble(a, bcs=bcs).tocsc(), assemble(v * dx, bcs=bcs, lifting=a))
+    free = np.setdiff1d(np.arange(len(x)), [17, 20])
+    assert x[[17, 20]] == pytest.approx(3)
+    assert_close((assemble(a) @ x)[free], assemble([v * dx, ufl.ZeroBaseForm((q,))])[free])
 
 
 def test_blocks_of_a_mixed_function_space_assemble():

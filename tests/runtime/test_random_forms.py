@@ -4,7 +4,7 @@ import random
 
 import numpy as np
 from support import assembled, reference
-from support.random_forms import random_interpolation, random_problem
+from support.random_forms import random_interpolation, random_problem, random_wider_problem
 
 from mcfc import runtime
 
@@ -50,3 +50,9 @@ def test_element_tensors_agree_with_the_reference(seed):
 def test_interpolation_agrees_with_the_reference(seed):
     problem = random_interpolation(seed)
     assert agree(*(runtime.interpolate(*problem, device=device) for device in ("opencl", "numpy")))
+
+
+def test_wider_forms_agree_with_the_reference(seed):
+    form, mesh, values, dtype = random_wider_problem(seed)
+    found = assembled(form, mesh, values, dtype=dtype, schedule=random.Random(seed).choice([None] * 5 + SCHEDULES))
+    assert agree(found, reference(form, mesh, values, dtype=dtype))

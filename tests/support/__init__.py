@@ -77,3 +77,27 @@ def run(*command, cwd=None, timeout=600, succeeds=True, **variables):
 
 def python(code, **options):
     return run(sys.executable, "-c", "from mcfc import *\n" + code, **options)
+
+
+def mixed_box(dimension, n):
+    """Return the unit box with a third of it in cubes. Simplices make the rest, or in 3D prisms and a layer in which
+    each cube is cut into five pyramids and two tetrahedra."""
+    cubes = box("quadrilateral" if dimension == 2 else "hexahedron", n)
+    rows, centres = cubes.cells, cubes.points[cubes.cells].mean(axis=1)
+    is_whole = centres[:, 0] < 1 / 3
+    if dimension == 2:
+        cut = rows[~is_whole][:, [[0, 1, 3], [3, 2, 0]]].reshape(-1, 3)
+        return runtime.MixedMesh(cubes.points, {"triangle": cut, "quadrilateral": rows[is_whole]})
+    is_top = centres[:, 2] > 1 - 1 / n
+    is_low = ~is_whole & ~is_top
+    top = np.column_stack([rows[~is_whole & is_top], len(cubes.points) + np.arange((~is_whole & is_top).sum())])
+    sides = [[0, 1, 4, 5, 8], [2, 3, 6, 7, 8], [0, 2, 4, 6, 8], [1, 3, 5, 7, 8], [4, 5, 6, 7, 8]]
+    cells = {
+        "tetrahedron": top[:, [[0, 1, 3, 8], [0, 3, 2, 8]]].reshape(-1, 4),
+        "hexahedron": rows[is_whole],
+        "pyramid": top[:, sides].reshape(-1, 5),
+        "prism": rows[is_low][:, [[0, 1, 3, 4, 5, 7], [3, 2, 0, 7, 6, 4]]].reshape(-1, 6),
+    }
+    points = np.vstack([cubes.points, centres[~is_whole & is_top]])
+    order = np.random.default_rng(0).permutation(len(points))
+    return runtime.MixedMesh(points[order], {k: np.argsort(order)[own] for k, own in cells.items()}, node_order="basix")

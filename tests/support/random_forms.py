@@ -2,11 +2,12 @@
 
 import random
 
+import basix
 import numpy as np
 
 import mcfc
 from mcfc import runtime
-from support import bent, box, random_values, shared_mesh, shuffled
+from support import bent, box, mixed_box, random_values, shared_mesh, shuffled
 
 
 class Expressions:
@@ -163,6 +164,49 @@ def random_problem(seed):
     if w in values and all(part.family() == "Real" for part in elements[2].primitives()):
         values[w] = runtime.Function(elements[2], mesh, values[w], device="numpy").at(mesh.points[mesh.cells[0, 0]])
     return form, mesh, values
+
+
+def _part_of(mesh, source):
+    """Return a measure, and an element on the whole mesh or on the submesh of that measure."""
+    cell, measures = mesh.cell, [mcfc.dx(1), mcfc.ds, mcfc.dr(domain=mesh)]
+    measure = source.choice(measures + [mcfc.dS] * (len(mesh.blocks) == 1))
+    element = mcfc.FiniteElement(source.choice(["P", "DG"]), cell, source.randint(1, 2))
+    if len(mesh.blocks) > 1 or cell.name == "prism" or mesh.ufl_domain().is_periodic:
+        return measure, element
+    if measure.kind == "ridge":
+        own = basix.create_element(basix.ElementFamily.N1E, basix.CellType[cell.name], 1, discontinuous=True)
+        return measure, mcfc.BasixElement(own)
+    part = mcfc.FunctionSpace(runtime.submesh(mesh, measure), element.family(), element.degree())
+    return measure, mcfc.MixedFunctionSpace(element, part)
+
+
+def random_wider_problem(seed):
+    """Return a form, a mesh, values and a type, with complex numbers, submeshes, ridges and all kinds of mesh."""
+    source = random.Random(seed)
+    name = source.choice(["triangle", "quadrilateral", "tetrahedron", "hexahedron", "prism", "mixed", "periodic"])
+    if name == "mixed":
+        mesh = mixed_box(source.choice([2, 2, 3]), 3)
+    elif name == "periodic":
+        mesh = runtime.periodic(shuffled(box(source.choice(["triangle", "quadrilateral"]), 3), seed), (1, 0))
+    else:
+        mesh = shuffled(bent(box(name)), seed)
+    mesh = mesh.with_tags(np.arange(mesh.num_cells) % 2)
+    measure, element = _part_of(mesh, source)
+    dtype, cell, w = source.choice(["float64", "complex128"]), mesh.cell, mcfc.Coefficient(element)
+
+    def some_entry(f, may_differentiate=True):
+        f = mcfc.grad(f) if may_differentiate and source.random() < 0.5 else f
+        f = f[tuple(map(source.randrange, f.ufl_shape))] if f.ufl_shape else f
+        return f(source.choice("+-")) if measure.kind == "interior_facet" else f
+
+    integrand = source.choice([mcfc.exp, mcfc.sin, abs, mcfc.conj])(some_entry(w) + 1j * (dtype == "complex128"))
+    integrand += some_entry(source.choice([mcfc.Jacobian, mcfc.JacobianInverse, mcfc.SpatialCoordinate])(cell), False)
+    for number in range(source.randint(0, 2)):
+        entry = some_entry(mcfc.Argument(element, number))
+        integrand *= entry if number else mcfc.conj(entry)
+    form = integrand * measure(degree=source.randint(1, 3))
+    values = {w: x * (1 + 0.5j if dtype == "complex128" else 1) for w, x in random_values(form, mesh, seed).items()}
+    return form, mesh, values, dtype
 
 
 def random_interpolation(seed):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcfc.codegen.fem.quadrature import entities_of
 from mcfc.elements.parts import sub_element
 from mcfc.errors import InputError, warn
 from mcfc.forms.measures import Tag
@@ -79,7 +80,7 @@ def _narrowed(mesh: Mesh, marks: Marks, where: Callable[..., Any]) -> Marks:
         cells, local = topology.occurrences(dimension)
         corners[kind] = topology.vertices_of(dimension, cells[marked], local[marked])
         vertices[corners[kind]] = True
-    vertices[vertices] = predicate_at(where, mesh.points[mesh.connectivity.vertex_points[vertices]])
+    vertices = mesh.connectivity.holds_at_vertices(lambda at: predicate_at(where, mesh.points[at]), vertices)
     narrowed = {}
     for kind, marked in marks.items():
         narrowed[kind] = marked.copy()
@@ -89,6 +90,40 @@ def _narrowed(mesh: Mesh, marks: Marks, where: Callable[..., Any]) -> Marks:
 
 def _is_on_facets(space: Space, field: int) -> bool:
     return bool(space.layout.fields[field].basis.closure(space.mesh.cell.tdim - 1).any())
+
+
+def _with_closures(mesh: Mesh, marks: Marks) -> Marks:
+    """Mark the edges and the vertices of what is marked too, as a submesh may touch it with those alone."""
+    name = mesh.cell.name
+    tdim = mesh.cell.tdim
+    closed = {kind: marked.copy() for kind, marked in marks.items()}
+    for kind, marked in marks.items():
+        dimension = kind.dimension(tdim)
+        cells, local = np.nonzero(marked[mesh.topology.entities(dimension)[0]])
+        for lower in (Entity.VERTEX, Entity.EDGE)[:dimension]:
+            parts = entities_of(name, lower.dimension(tdim))
+            holds = np.array([[set(part) <= set(whole) for part in parts] for whole in entities_of(name, dimension)])
+            found = mesh.topology.entities(lower.dimension(tdim))[0][cells][holds[local]]
+            closed.setdefault(lower, _unmarked(mesh, lower))[found] = True
+    return closed
+
+
+def _fix(space: Space, marks: Marks, fixed: np.ndarray, cells: np.ndarray) -> None:
+    """Flag the dofs on the marked entities, and the cells that hold them."""
+    mesh = space.mesh
+    if any(field.basis.support for field in space.layout.fields):
+        marks = _with_closures(mesh, marks)
+    for kind, marked in marks.items():
+        dimension = kind.dimension(mesh.cell.tdim)
+        owners, local = np.nonzero(marked[mesh.topology.entities(dimension)[0]])
+        cells[owners] = True
+        for f, (field, numbering) in enumerate(zip(space.layout.fields, space.numberings, strict=True)):
+            if _is_on_facets(space, f):
+                chosen = field.basis.closure(dimension)[local]
+                if numbering.active is not None:
+                    chosen &= numbering.active[owners]
+                nodes = numbering.nodes[owners][chosen]
+                fixed[space.field_dofs(f, nodes[nodes < space.counts[f]])] = True
 
 
 class DirichletBC:
@@ -133,19 +168,13 @@ class DirichletBC:
     def locate(self, mesh: Mesh) -> Location:
         space, whole_dofs = space_of(mesh, self.element).sub(self.sub)
         self._check_parts_without_dofs(space)
-        marks = _tagged(mesh, self.tags)
-        if self.where is not None:
-            marks = _narrowed(mesh, marks, self.where)
         fixed = np.zeros(space.size, bool)
         cells = np.zeros(mesh.num_cells, bool)
-        for kind, marked in marks.items():
-            dimension = kind.dimension(mesh.cell.tdim)
-            owners, local = np.nonzero(marked[mesh.topology.entities(dimension)[0]])
-            cells[owners] = True
-            for f, (field, numbering) in enumerate(zip(space.layout.fields, space.numberings, strict=True)):
-                if _is_on_facets(space, f):
-                    nodes = numbering.nodes[owners][field.basis.closure(dimension)[local]]
-                    fixed[space.field_dofs(f, nodes[nodes < space.counts[f]])] = True
+        for block in space.blocks:
+            marks = _tagged(block.mesh, self.tags)
+            if self.where is not None:
+                marks = _narrowed(block.mesh, marks, self.where)
+            _fix(block, marks, fixed, cells[block.mesh.partition.first_cell :])
         if not mesh.sum_over_ranks(int(fixed.sum())):
             if mesh.sum_over_ranks(int(cells.sum())):
                 raise InputError(

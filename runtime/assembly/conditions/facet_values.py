@@ -9,7 +9,7 @@ import numpy as np
 from mcfc.algorithms.traversal import traverse_terminals
 from mcfc.codegen.fem.quadrature import entities_of, scaled_normal
 from mcfc.elements.classes import FiniteElement
-from mcfc.errors import InputError
+from mcfc.errors import InputError, UnsupportedError
 from mcfc.expr.core import ON_FACET, Expr
 from mcfc.expr.differential import grad
 from mcfc.expr.form_arguments import Coefficient
@@ -55,6 +55,8 @@ def _stand_in(mesh: Mesh, terminal: Expr, cells: np.ndarray, local: np.ndarray) 
     For the normal it is the height over the facet in the reference cell, whose gradient is normal to it in any cell.
     """
     is_normal = isinstance(terminal, FacetNormal)
+    if terminal.ufl_shape and not is_normal:
+        raise UnsupportedError(f"DirichletBC: {type(terminal).__name__} is not supported in a value")
     space = space_of(mesh, FiniteElement("DG", mesh.cell, int(is_normal))).ghosted
     dofs = np.zeros(space.size)
     for n, facet in enumerate(entities_of(mesh.cell.name, mesh.cell.tdim - 1)):

@@ -86,7 +86,7 @@ class Site:
         @functools.cache
         def dofs(layout: Layout, side: str, field: int, copy: int) -> np.ndarray:
             space = pattern.test if layout == pattern.test.layout else pattern.trial
-            numbers = self.batches.interleaved(space.numberings[field].nodes, side)
+            numbers = self.batches.interleaved(space.on(self.batches.entities.block).numberings[field].nodes, side)
             numbers *= layout.fields[field].copies
             numbers += space.starts[field] + copy
             return numbers

@@ -8,24 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcfc.algorithms.degree import is_affine
-from mcfc.algorithms.lowering import Lowering
-from mcfc.algorithms.scalars import Component
+from mcfc.codegen.spec.interpolation import interpolation, scalars_of
 from mcfc.codegen.spec.request import Job
 from mcfc.codegen.spec.schedules import Strategy
-from mcfc.elements.classes import VectorElement, components
+from mcfc.elements.classes import VectorElement
 from mcfc.errors import FormError
-from mcfc.expr.arithmetic import Product, total
-from mcfc.expr.core import ON_FACET, RESTRICTED, Expr
-from mcfc.expr.form_arguments import Argument
+from mcfc.expr.core import Expr
 from mcfc.expr.literals import Zero
-from mcfc.forms.measures import Rule
-from mcfc.forms.preprocessing import IntegralData, check_size, settle
 from mcfc.operators.foreign import as_expression
 from mcfc.runtime.assembly.execution.setup import Setup
 from mcfc.runtime.assembly.execution.tasks import Task, Work
 from mcfc.runtime.assembly.execution.values import Values
-from mcfc.runtime.assembly.indexing.destinations import Destinations, in_vector, on_facets
+from mcfc.runtime.assembly.indexing.destinations import Destinations, in_vector, on_facets, within_submesh
 from mcfc.runtime.backends.device import Device
 from mcfc.runtime.meshes.mesh import require_mesh
 from mcfc.runtime.spaces.space import Space, space_of
@@ -40,10 +34,8 @@ def _scalars(space: Space, expr: Expr) -> list[Expr]:
             f"interpolate: the element has shape {shape}, but the expression has shape {expr.ufl_shape}"
             + " and free indices" * bool(expr.free)
         )
-    if expr.depends or expr.flags & (ON_FACET | RESTRICTED):
-        raise FormError("interpolate: the expression must be free of arguments, facet quantities and restrictions")
     require_mesh(space.mesh, expr.domain.cell if expr.domain else None, "the expression")
-    return [settle(part, "cell", is_affine(space.mesh.ufl_domain())) for part in Lowering()(expr).values()]
+    return scalars_of(expr, space.mesh.ufl_domain())
 
 
 class Patch(NamedTuple):
@@ -67,14 +59,12 @@ class _Field:
         element = VectorElement(field.basis.element.on(mesh.cell), dim=field.copies)
         self.space = space_of(mesh, element)
         self.patches = patches
-        dual = Argument(element, 0)
-        integrand = total(
-            Product(scalars[whole.layout.components.index((number, copy, c))], Component(dual, index))
-            for index, (_, copy, c) in zip(components(dual.ufl_shape), self.space.layout.components, strict=True)
+        self._is_on_facets = bool(field.basis.support) and field.basis.is_on_facets
+        own = [scalars[whole.layout.components.index((number, copy, c))] for _, copy, c in self.space.layout.components]
+        integrals = [interpolation(own, element, block.ufl_domain()) for block in mesh.blocks]
+        self.setup = Setup(
+            [x for x in integrals if not isinstance(x.integrand, Zero)], [self.space], mesh, device, dtype
         )
-        check_size(integrand)
-        integrals = [IntegralData("cell", integrand, Rule(0), mesh.ufl_domain(), (dual,))]
-        self.setup = Setup([] if isinstance(integrand, Zero) else integrals, [self.space], mesh, device, dtype)
         self.tasks = [self._task(patch) for patch in patches]
         size = self.space.ghosted.size
         uses = np.zeros(size + 1, np.int64)
@@ -87,14 +77,19 @@ class _Field:
 
     def _destinations(self, patch: Patch) -> Destinations:
         space = self.space.ghosted
-        return in_vector(space) if patch.facets is None else on_facets(space, patch.facets)
+        destinations = in_vector(space) if patch.facets is None else on_facets(space, patch.facets)
+        return within_submesh(space, destinations) if self._is_on_facets else destinations
 
     def _task(self, patch: Patch) -> Task:
         def only(work: Work) -> Work | None:
-            return work if patch.cells is None else work.narrowed(np.isin(work.entities.ids, patch.cells))
+            return (
+                work
+                if patch.cells is None
+                else work.narrowed(np.isin(work.entities.first_cell + work.entities.ids, patch.cells))
+            )
 
         schedule = self.setup.default_schedule
-        if patch.facets is not None:
+        if patch.facets is not None or self._is_on_facets:
             schedule = schedule.replace(strategy=Strategy.TWO_PASS)
         return self.setup.task(Job.INTERPOLATE, schedule, self._destinations(patch), only=only)
 

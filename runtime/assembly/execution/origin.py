@@ -44,7 +44,7 @@ class Origin(Terminal):
 def origin_of(mesh: Mesh) -> np.ndarray:
     """Return o: along each axis 0, unless the mesh is further from that than it is wide."""
     if "origin" not in mesh.derived:
-        points = mesh.points[mesh.connectivity.vertex_points]
+        points = mesh.vertex_coordinates()
         origin = np.zeros(mesh.cell.gdim)
         if len(points):
             low = points.min(axis=0)

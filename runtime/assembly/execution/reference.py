@@ -16,14 +16,15 @@ from mcfc import limits
 from mcfc.algorithms.evaluation import evaluate_scalar
 from mcfc.algorithms.scalars import Component, Parameter
 from mcfc.codegen.fem import quadrature
+from mcfc.codegen.spec.arguments import USER_AXES, quantity_name
 from mcfc.errors import UnsupportedError
 from mcfc.expr.form_arguments import Coefficient, FormArgument
-from mcfc.expr.geometry import CellNormal, FacetNormal, SpatialCoordinate
+from mcfc.expr.geometry import CellNormal, FacetNormal, Jacobian
 from mcfc.forms.preprocessing import IntegralData, dimension_of
 from mcfc.runtime.assembly.execution.values import Inputs
 from mcfc.runtime.assembly.indexing.destinations import Destinations
 from mcfc.runtime.assembly.indexing.entities import Entities
-from mcfc.runtime.meshes.mapping import Field, tabulated
+from mcfc.runtime.meshes.mapping import Field
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.quantities import quantity
 from mcfc.runtime.progress import Progress
@@ -41,7 +42,7 @@ class _Side:
         self.mesh = mesh
         self.cells = cells
         self.placement = placement
-        self.mapping = mesh.mapping(cells, quadrature.place(mesh.cell.name, placement, points))
+        self.mapping = mesh.mapping(cells, points, placement)
         self._fields: dict[tuple[Hashable, tuple[int, ...]], Field] = {}
 
     def derived(self, key: Hashable, make: Callable[[], Field], derivatives: tuple[int, ...]) -> Field:
@@ -58,8 +59,15 @@ class _Side:
         terminal = leaf.terminal
         mesh = self.mesh
         mapping = self.mapping
-        if not isinstance(terminal, SpatialCoordinate | FacetNormal | CellNormal):
-            return quantity(mesh, type(terminal).__name__, self.cells, self.placement)[:, None]
+        if not terminal.varies:
+            name = quantity_name(type(terminal).__name__, leaf.index)
+            return quantity(mesh, name, self.cells, self.placement)[:, None]
+        if isinstance(terminal, Jacobian):
+            row, column = leaf.index
+            axes = [quantity(mesh, quantity_name(USER_AXES, (r, column)), self.cells) for r in range(mesh.cell.tdim)]
+            return np.einsum(
+                "cqr,rc->cq", self.derived("J", lambda: mapping.J, leaf.derivatives).value[:, :, row], axes
+            )
 
         def make() -> Field:
             if isinstance(terminal, FacetNormal):
@@ -84,7 +92,7 @@ class _Side:
         mapping = self.mapping
         if dual is None:
             own = self.derived(
-                basis, lambda: mapping.push_forward(basis.mapping, tabulated(basis, mapping.points)), leaf.derivatives
+                basis, lambda: mapping.push_forward(basis.mapping, mapping.tabulated(basis)), leaf.derivatives
             ).value[..., component]
         else:
             unit = np.eye(space.element.value_size() // copies)[None, None, component, None]
@@ -130,7 +138,7 @@ class ReferenceTerm:
             self.points, self.dual = self.spaces[self.axes[0]].layout.fields[0].basis.dual()
             self.weights = np.ones(len(self.points))
         else:
-            entity = quadrature.entity_cell(mesh.cell.name, dimension_of(integral.kind, integral.domain))
+            entity = quadrature.entity_cell(mesh.cell.name, dimension_of(integral.kind, integral.domain), integral.rule)
             self.points, self.weights = quadrature.make_rule(entity, integral.rule)
 
     def _tensors(self, entities: Entities, chosen: slice, inputs: Inputs, parameters: np.ndarray) -> np.ndarray:

@@ -64,7 +64,7 @@ class Setup:
         self.device = device
         self.dtype = dtype
         self.binder = Binder(integrals, mesh, device, dtype, self.origin)
-        self.domains = [domain_of(mesh, integral) for integral in integrals]
+        self.domains = [domain_of(mesh.block_of(integral.domain.cell), integral) for integral in integrals]
         work = [Work(n, integrals[n], portion) for n, domain in enumerate(self.domains) for portion in domain.portions]
         self.work = sorted(work, key=lambda work: work.portion.late)
 
@@ -99,7 +99,7 @@ class Setup:
             return np.zeros((len(entities), 1), np.int8)
         if sharing == "cell":
             return entities.cells
-        return self.mesh.topology.vertices[entities.cells].reshape(len(entities), -1)
+        return self.mesh.blocks[entities.block].topology.vertices[entities.cells].reshape(len(entities), -1)
 
     def _batches_per_launch(self, kernels: Sequence[Kernel]) -> int:
         roles = [] if kernels[0].code.scratch_is_per_group else [Role.SCRATCH]
@@ -133,7 +133,9 @@ class Setup:
         pattern: Pattern | None = None,
         part: int = 0,
     ) -> KernelTerm:
-        site = Site(self.mesh, self.origin, self.compiled_device, kernel, batches, pattern)
+        site = Site(
+            self.mesh.blocks[batches.entities.block], self.origin, self.compiled_device, kernel, batches, pattern
+        )
         return KernelTerm(site, destinations, part)
 
     def task(
@@ -154,7 +156,8 @@ class Setup:
             if not self.is_compiled:
                 operand = int(not transpose) if job == Job.ACTION else None
                 is_dual = job == Job.INTERPOLATE
-                return ReferenceTerm(self.mesh, work.integral, work.entities, destinations, operand, is_dual)
+                block = self.mesh.blocks[work.entities.block]
+                return ReferenceTerm(block, work.integral, work.entities, destinations, operand, is_dual)
             if kernels:
                 kernel = kernels[work.number]
             else:

@@ -119,8 +119,8 @@ class Binder:
             check_function(what, value, space_of(self.mesh, element), self.device)
             return real_array(what, value.to_host()).astype(float)
         if callable(value):
-            vertices = self.mesh.connectivity.vertex_points
-            found = sample(what, element, value, self.mesh.points[vertices[:: len(vertices) // 99 + 1]])
+            vertices = self.mesh.vertex_coordinates()
+            found = sample(what, element, value, vertices[:: len(vertices) // 99 + 1])
             if (found != found[:, :1]).any():
                 raise InputError(f"{what}: it is a constant, but its function varies over the mesh")
             flat = found[:, 0] if found.size else np.zeros(len(found))

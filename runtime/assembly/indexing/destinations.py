@@ -54,7 +54,7 @@ class Destinations(NamedTuple):
 
 
 def _dofs(space: DofMap, entities: Entities) -> np.ndarray:
-    return np.hstack([space.dofs_on(cells) for cells in entities.cells.T])
+    return np.hstack([space.on(entities.block).dofs_on(cells) for cells in entities.cells.T])
 
 
 def in_vector(space: DofMap) -> Destinations:
@@ -69,6 +69,11 @@ def on_facets(space: Space, facets: np.ndarray) -> Destinations:
     dimension = space.mesh.cell.tdim - 1
     kept = np.hstack([np.repeat(f.basis.closure(dimension), f.copies, axis=1) for f in space.layout.fields])
     return Destinations(lambda entities: np.where(kept[facets[entities.ids]], space.dofs_on(entities.ids), -1))
+
+
+def within_submesh(space: Space, destinations: Destinations) -> Destinations:
+    """Keep of each cell's dofs those that are real."""
+    return Destinations(lambda entities: np.where(space.active_on(entities.ids), destinations.of(entities), -1))
 
 
 def in_matrix(pattern: Pattern) -> Destinations:

@@ -8,15 +8,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mcfc.codegen.fem.quadrature import follows_user_order
+from mcfc.elements.special import SubmeshElement
+from mcfc.errors import InputError
 from mcfc.forms.measures import SYMBOLS
-from mcfc.forms.preprocessing import IntegralData
+from mcfc.forms.preprocessing import IntegralData, elements_in
 from mcfc.runtime.assembly.indexing.batches import Batches
 from mcfc.runtime.assembly.indexing.entities import Entities, entity_of, find_entities
 from mcfc.runtime.assembly.indexing.recent import Recent
 from mcfc.runtime.assembly.indexing.sparsity import Pattern, coupled_parts
 from mcfc.runtime.backends.device import Device
 from mcfc.runtime.meshes.mesh import Mesh
-from mcfc.runtime.spaces.dof_map import DofMap
+from mcfc.runtime.meshes.submeshes import submesh_of
 from mcfc.runtime.spaces.space import Space
 
 #: How many of each a mesh keeps after their assemblers are gone: enough for the forms of one problem.
@@ -44,9 +46,29 @@ class Domain:
     portions: list[Portion]
 
 
+def _require_values(mesh: Mesh, integral: IntegralData, entities: Entities) -> None:
+    """Refuse an integral that reaches beyond the submesh of one of its functions."""
+    used = {
+        (x.support, leaf.side): leaf for leaf, x in elements_in(integral.integrand) if isinstance(x, SubmeshElement)
+    }
+    for (support, side), leaf in used.items():
+        if support.of_facets and integral.kind == "cell":  # an interpolation, which drops the other facets' dofs
+            continue
+        ids = entities.ids if support.of_facets else entities.cells[:, int(side == "-")]
+        outside = int((submesh_of(mesh, support).cell_of[ids] < 0).sum())
+        if outside:
+            hint = "; the '+' side is that of the larger cell tag" if side and not support.of_facets else ""
+            raise InputError(
+                f"{leaf} has values on the {support} only, but {outside} of the {len(ids)} entities of its "
+                f"{SYMBOLS[integral.kind]} lie outside them; give the measure their tags{hint}"
+            )
+
+
 def domain_of(mesh: Mesh, integral: IntegralData) -> Domain:
     for region in integral.regions:
-        mesh.tagging.warn_of_missing(entity_of(integral.kind), region.tags or (), SYMBOLS[integral.kind])
+        mesh.tagging.warn_of_missing(
+            entity_of(integral.kind, mesh.cell.tdim), region.tags or (), SYMBOLS[integral.kind]
+        )
 
     def make() -> Domain:
         entities = find_entities(mesh, integral)
@@ -55,8 +77,10 @@ def domain_of(mesh: Mesh, integral: IntegralData) -> Domain:
 
     tags = tuple(region.tags for region in integral.regions)
     in_user_order = follows_user_order(mesh.cell, integral.kind, integral.rule)
-    key = integral.kind, tags, in_user_order, bool(integral.arguments)
-    return mesh.tagging.derived.setdefault("domains", Recent(_KEPT_DOMAINS)).get(key, make)
+    key = integral.kind, tags, in_user_order, integral.rule.facet, bool(integral.arguments)
+    domain = mesh.tagging.derived.setdefault("domains", Recent(_KEPT_DOMAINS)).get(key, make)
+    _require_values(mesh, integral, domain.entities)
+    return domain
 
 
 def pattern_of(
@@ -69,7 +93,7 @@ def pattern_of(
 ) -> Pattern:
     """Return the CSR structure of a bilinear form. The fields in `diagonal` get all their diagonal entries as well."""
     couplings = [(frozenset(coupled_parts(x)), domain.entities) for x, domain in zip(integrals, domains, strict=True)]
-    test, trial = (DofMap(space.layout, space.numberings, space.ghosted.counts) for space in spaces)
+    test, trial = (space.detached(space.ghosted.counts) for space in spaces)
     key = test.layout, trial.layout, frozenset(couplings), tuple(diagonal), device, in_pairs
     known = spaces[0].mesh.tagging.derived.setdefault("patterns", Recent(_KEPT_PATTERNS))
     return known.get(key, lambda: Pattern(test, trial, couplings, diagonal, device, in_pairs))

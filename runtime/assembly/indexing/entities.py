@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from mcfc.codegen.fem.quadrature import follows_user_order, placements
+from mcfc.cells import Cell
+from mcfc.codegen.fem.quadrature import entities_of, follows_user_order, placements
 from mcfc.errors import MeshError
+from mcfc.forms.grouping import Region
 from mcfc.forms.preprocessing import IntegralData, dimension_of
 from mcfc.runtime.meshes.mesh import Mesh
-from mcfc.runtime.meshes.tagging import Entity
+from mcfc.runtime.meshes.tagging import Entity, Occurrences
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +25,22 @@ class Entities:
     #: (entities, sides): the cell on each side, and the index of the entity's placement in it.
     cells: np.ndarray
     placements: np.ndarray
+    #: On a mesh of several kinds of cell: which these are, and the cells of the kinds before.
+    block: int = 0
+    first_cell: int = 0
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def __getitem__(self, chosen: np.ndarray | slice) -> Entities:
-        return Entities(self.ids[chosen], self.regions[chosen], self.cells[chosen], self.placements[chosen])
+        return Entities(
+            self.ids[chosen],
+            self.regions[chosen],
+            self.cells[chosen],
+            self.placements[chosen],
+            self.block,
+            self.first_cell,
+        )
 
     def placement_codes(self) -> np.ndarray:
         return self.placements[:, 0] * np.int16(64) + self.placements[:, -1]
@@ -41,15 +52,10 @@ class Entities:
         yield from np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(order) else ()
 
 
-class Occurrences(NamedTuple):
-    """(entities, sides) arrays: a cell that has the entity, and the entity's local number there."""
-
-    cells: np.ndarray
-    local: np.ndarray
-
-
-def entity_of(kind: str) -> Entity:
+def entity_of(kind: str, tdim: int) -> Entity:
     """Return what a kind of integral runs over."""
+    if kind == "ridge":
+        return Entity.EDGE if tdim == 3 else Entity.VERTEX
     return Entity.FACET if kind.endswith("facet") else Entity(kind)
 
 
@@ -75,7 +81,12 @@ def _occurrences(mesh: Mesh, integral: IntegralData, ids: np.ndarray) -> Occurre
         return Occurrences(ids[:, None], np.zeros((len(ids), 1), np.int8))
     if integral.kind == "interior_facet":
         return facet_sides(mesh, ids)
-    cells, local = mesh.topology.occurrences(dimension_of(integral.kind, integral.domain))
+    dimension = dimension_of(integral.kind, integral.domain)
+    cells, local = mesh.topology.occurrences(dimension)
+    if integral.kind == "ridge":  # what jumps there is taken from the user's first cell
+        numbers = mesh.topology.entities(dimension)[0][np.argsort(mesh.order)]
+        cells, local = np.divmod(np.unique(numbers, return_index=True)[1], numbers.shape[1])
+        cells = np.argsort(mesh.order).astype(np.int32)[cells]
     return Occurrences(cells[ids, None], local[ids, None])
 
 
@@ -83,12 +94,13 @@ def _placed(mesh: Mesh, integral: IntegralData, cells: np.ndarray, local: np.nda
     """Return the placements of entities with some local numbers."""
     table = mesh.topology.local(dimension_of(integral.kind, integral.domain))
     choices = np.array(placements(mesh.cell, integral.kind, integral.rule))
-    if len(choices) == len(table):
+    if len(choices) == len(table) and not integral.rule.facet:
         return local.astype(np.int8)
+    table = table[:, : choices.shape[1]]
     corners = table[local]
     if follows_user_order(mesh.cell, integral.kind, integral.rule):
         corners = np.take_along_axis(corners, np.argsort(mesh.connectivity.vertex_order[cells[..., None], corners]), 2)
-    else:  # the '-' side takes the vertices in the order of the '+' side
+    elif len(integral.sides) > 1:  # the '-' side takes the vertices in the order of the '+' side
         vertices = mesh.topology.vertices[cells[..., None], corners]
         matches = (vertices[:, 0, :, None] == vertices[:, 1, None]).argmax(axis=2)
         corners[:, 1] = np.take_along_axis(corners[:, 1], matches, 1)
@@ -102,18 +114,33 @@ def _placed(mesh: Mesh, integral: IntegralData, cells: np.ndarray, local: np.nda
     return found
 
 
+def _of_region(mesh: Mesh, integral: IntegralData, region: Region) -> tuple[np.ndarray, Occurrences]:
+    kind = integral.kind
+    numbers, count = mesh.topology.entities(dimension_of(kind, integral.domain))
+    listed = [mesh.tagging.listed[tag] for tag in region.tags or () if tag in mesh.tagging.listed]
+    if listed:
+        found = Occurrences(*map(np.vstack, zip(*listed, strict=True)))
+        return numbers[found.cells[:, 0], found.local[:, 0]], found
+    ids = np.arange(count) if region.tags is None else mesh.tagging.tagged(entity_of(kind, mesh.cell.tdim), region.tags)
+    if kind.endswith("facet"):
+        ids = ids[(mesh.topology.facet_uses[ids] == 1) == (kind == "exterior_facet")]
+    return ids.astype(np.int32), _occurrences(mesh, integral, ids.astype(np.int32))
+
+
 def find_entities(mesh: Mesh, integral: IntegralData) -> Entities:
     kind = integral.kind
-    everything = np.arange(mesh.topology.entities(dimension_of(kind, integral.domain))[1], dtype=np.int32)
-    groups = [everything if r.tags is None else mesh.tagging.tagged(entity_of(kind), r.tags) for r in integral.regions]
-    ids = np.concatenate(groups, dtype=np.int32, casting="unsafe")
-    regions = np.repeat(np.arange(len(groups), dtype=np.int32), [len(group) for group in groups])
-    if kind.endswith("facet"):
-        kept = (mesh.topology.facet_uses[ids] == 1) == (kind == "exterior_facet")
-        ids = ids[kept]
-        regions = regions[kept]
-    cells, local = _occurrences(mesh, integral, ids)
-    entities = Entities(ids, regions, cells, _placed(mesh, integral, cells, local))
+    groups = [_of_region(mesh, integral, region) for region in integral.regions]
+    ids = np.concatenate([own for own, _ in groups])
+    regions = np.repeat(np.arange(len(groups), dtype=np.int32), [len(own) for own, _ in groups])
+    cells, local = map(np.vstack, zip(*(found for _, found in groups), strict=True))
+    if integral.rule.facet:
+        sizes = np.array(list(map(len, entities_of(mesh.cell.name, mesh.cell.tdim - 1))))
+        fits = sizes[local[:, 0]] == Cell(integral.rule.facet).num_vertices()
+        ids, regions, cells, local = (array[fits] for array in (ids, regions, cells, local))
+    partition = mesh.partition
+    entities = Entities(
+        ids, regions, cells, _placed(mesh, integral, cells, local), partition.block, partition.first_cell
+    )
     if kind != "cell" or len(groups) > 1:
         entities = entities[np.argsort(cells.max(axis=1), kind="stable")]
-    return entities[mesh.partition.takes_part(kind, entities.ids, entities.cells, bool(integral.arguments))]
+    return entities[partition.takes_part(kind, entities.ids, entities.cells, bool(integral.arguments))]

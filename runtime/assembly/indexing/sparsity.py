@@ -128,7 +128,8 @@ class Pattern:
         for pairs, entities in couplings:
             blocks |= {StoredBlock(a.field, a.copy, b.field, b.copy) for a, b in pairs}
             for f, g, s, t in sorted({(a.field, b.field, a.side == "-", b.side == "-") for a, b in pairs}):
-                meetings.setdefault((f, g), []).append(_Meeting(entities.cells[:, int(s)], entities.cells[:, int(t)]))
+                cells = entities.first_cell + entities.cells
+                meetings.setdefault((f, g), []).append(_Meeting(cells[:, int(s)], cells[:, int(t)]))
         if in_pairs:
             blocks |= {block._replace(trial_copy=block.trial_copy ^ 1) for block in blocks}
         groups = {}

@@ -8,13 +8,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mcfc.algorithms.degree import is_affine
+from mcfc.algorithms.degree import has_opposite_normals, is_affine
 from mcfc.algorithms.scalars import Component
 from mcfc.algorithms.traversal import substitute
 from mcfc.codegen.fem.basis import Basis, basis_of
 from mcfc.codegen.fem.layout import layout_of
 from mcfc.codegen.terms.factorisation import Merger
-from mcfc.elements.classes import FiniteElement, FiniteElementBase, FunctionSpace, components
+from mcfc.elements.classes import FiniteElement, FiniteElementBase, components
+from mcfc.elements.spaces import FunctionSpace
 from mcfc.expr.arithmetic import negated
 from mcfc.expr.core import Expr
 from mcfc.expr.form_arguments import Argument, is_single_valued
@@ -49,6 +50,8 @@ def coarser_bases(basis: Basis) -> list[Basis] | None:
 
     A discontinuous basis first becomes continuous. Then the degree falls to 2 and to 1; from 3, straight to 1.
     """
+    if basis.support:
+        return None
     degree = basis.element.degree()
     is_discontinuous = basis.element.family() == "Discontinuous Lagrange"
     if basis is _lagrange(basis, 1) or (is_discontinuous and degree == 0):
@@ -69,17 +72,17 @@ def is_stiff(integrals: Sequence[IntegralData]) -> bool:
 
 def _on_subspace(integral: IntegralData, field: int, element: FiniteElementBase) -> IntegralData | None:
     whole = layout_of(integral.arguments[0].ufl_element())
-    space = FunctionSpace(integral.arguments[0].domain, element)
+    written_for = integral.arguments[0].ufl_function_space().domain
+    space = FunctionSpace(written_for, element.on(written_for.cell))
     arguments = {old: Argument(space, old.number()) for old in integral.arguments}
     places = ((copy, component) for _, copy, component in layout_of(element).components)
     indices = dict(zip(places, components(element.value_shape()), strict=True))
-    cell = integral.domain.cell
 
     def leaf(node: Expr) -> Expr:
         if not isinstance(node, Component):
             return node
         # With both sides written alike, the jumps of continuous functions can be seen to vanish.
-        if isinstance(node.terminal, FacetNormal) and node.side == "-" and cell.tdim == cell.gdim:
+        if isinstance(node.terminal, FacetNormal) and node.side == "-" and has_opposite_normals(integral.domain):
             return node if node.derivatives else negated(node.on("+"))
         if node.terminal not in arguments:
             return node

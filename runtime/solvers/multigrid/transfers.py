@@ -15,14 +15,15 @@ from mcfc.runtime.spaces.ghosts import Ghosts, with_ghosts
 from mcfc.runtime.spaces.space import Space
 
 
-def _prolongation(fine: Space, coarse: Space) -> Any:
-    """Return the matrix from coarse nodes to fine ones, ghosts included. A node takes its row from any of its cells."""
+def _rows(fine: Space, coarse: Space, is_done: np.ndarray) -> Any:
+    """Return the rows of the nodes that cells of one kind have, and that are not done yet."""
     (above,), (below,) = fine.numberings, coarse.numberings
     table = scipy.sparse.csr_array(interpolation_table(fine.layout.fields[0].basis, coarse.layout.fields[0].basis))
-    places = np.empty(above.count, np.int32)
+    places = np.full(above.count, -1, np.int32)
     places[above.nodes.ravel()] = np.arange(above.nodes.size, dtype=np.int32)
     cells, local = np.divmod(places, above.nodes.shape[1])
-    lengths = np.diff(table.indptr)[local]
+    lengths = np.diff(table.indptr)[local] * ((places >= 0) & ~is_done)
+    is_done |= places >= 0
     entries = ranges(table.indptr[local], lengths)
     values = table.data[entries]
     if above.signs is not None:
@@ -30,6 +31,13 @@ def _prolongation(fine: Space, coarse: Space) -> Any:
     columns = below.nodes[np.repeat(cells, lengths), table.indices[entries]]
     starts = np.concatenate([[0], np.cumsum(lengths)])
     return scipy.sparse.csr_array((values, columns, starts), (above.count, below.count))
+
+
+def _prolongation(fine: Space, coarse: Space) -> Any:
+    """Return the matrix from coarse nodes to fine ones, ghosts included. A node takes its row from any of its cells."""
+    is_done = np.zeros(fine.numberings[0].count, bool)
+    first, *others = (_rows(a, b, is_done) for a, b in zip(fine.blocks, coarse.blocks, strict=True))
+    return sum(others, first)
 
 
 class BetweenDegrees:

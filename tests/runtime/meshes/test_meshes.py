@@ -57,7 +57,7 @@ def test_a_file_that_is_cut_anywhere_is_refused(tmp_path, version, binary):
 @pytest.mark.parametrize(
     ("element", "point", "message"),
     [
-        ((2, 3, (), (10, 7, 500, 3)), (2, 2, 0), "mixed kinds.*element [67]"),
+        ((2, 9, (), (10, 7, 500, 3, 3, 3)), (2, 2, 0), "mixed degrees.*element [67]"),
         ((2, 2, (), (7, 500, 99)), (2, 2, 0), "element [67] names node 99"),
         ((2, 2, (), (7, 500, 44)), (np.nan, 2, 0), r"cell 2 \(element [67].*not finite"),
         ((2, 2, (), (7, 500, 44)), (1, 2, 0), r"cell 2 \(element [67].*degenerate"),

@@ -128,7 +128,7 @@ def test_a_shell_and_a_quadratic_beam(tmp_path):
         (STRIP + "*Element, type=U1\n4,1,2\n", "type U1"),
         (STRIP + "*Element, type=CPS4\n3,3,4,8,7\n", "element 3 is listed twice"),
         (STRIP + "*Element, type=T2D2\n4,1,8\n", "element 4 is a interval that lies on no quadrilateral"),
-        (STRIP + "*Element, type=CPS3\n4,1,2,5\n", "mixed kinds"),
+        (STRIP + "*Element, type=CPS8\n4,1,2,5,4,3,6,7,8\n", "mixed degrees"),
         (STRIP.replace("3,4,8", "3,9,8"), "element 3 names node 9"),
         (STRIP.replace("2,3,7,6", "2,3,7"), r"element 2 has 3 nodes, but its type 4$"),
         (STRIP[:-3], "truncated"),

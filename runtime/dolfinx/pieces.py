@@ -1,0 +1,155 @@
+"""The integrals over one DOLFINx mesh, as one form of ours."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy
+
+from mcfc.elements.spaces import MixedFunctionSpace
+from mcfc.expr.core import Expr
+from mcfc.expr.form_arguments import Argument, Arguments
+from mcfc.forms.form import Form
+from mcfc.runtime.arrays import to_host
+from mcfc.runtime.assembly import assembler
+from mcfc.runtime.assembly.operators.matrix import Matrix
+from mcfc.runtime.assembly.planning.costs import Storage
+from mcfc.runtime.dolfinx.blocks import Block, Blocks, size_of, starts_of
+from mcfc.runtime.dolfinx.dofs import change_of_basis
+from mcfc.runtime.dolfinx.mesh import as_in_dolfinx, mesh_of, tagged_mesh
+from mcfc.runtime.dolfinx.views import View, related_entities, view_of
+from mcfc.runtime.spaces.space import space_of
+
+
+class _Reordering:
+    """Where both changes of basis are permutations, the device can put a matrix's entries in DOLFINx's order."""
+
+    def __init__(self, matrix: Matrix, left: scipy.sparse.csr_array, right: scipy.sparse.csr_array) -> None:
+        pattern = matrix.pattern
+        positions = left.indices[pattern.rows()], right.indices[pattern.columns()]
+        shape = left.shape[1], right.shape[1]
+        #: Their matrix, with the index of each entry in ours for its value.
+        self._places = scipy.sparse.csr_array((np.arange(pattern.size, dtype=np.int32), positions), shape)
+        self._sources = matrix.device.share(self._places.data)
+        self._data = matrix.device.empty(pattern.size, matrix.dtype)
+
+    def __call__(self, matrix: Matrix) -> scipy.sparse.csr_array:
+        places = self._places
+        matrix.device.move(self._data, None, matrix.data, self._sources)
+        return scipy.sparse.csr_array((to_host(self._data), places.indices.copy(), places.indptr.copy()), places.shape)
+
+
+def _is_permutation(change: scipy.sparse.csr_array) -> bool:
+    return change.nnz == change.shape[0] and bool((change.data == 1).all())
+
+
+class Piece:
+    """The parts of some blocks that are integrals over a `domain` of UFL's. Results have the size of the whole."""
+
+    def __init__(self, domain: Any, whole: Blocks, entity_maps: Sequence[Any], options: dict[str, Any]) -> None:
+        from mcfc import fenicsx
+
+        self.domain = domain
+        self._whole = whole
+        self._entity_maps = entity_maps
+        self._options = options
+        parts = [(fenicsx.part_over(block.form, domain), block.places) for block in whole.blocks]
+        self._blocks = [Block(x, {a: places[a] for a in x.arguments()}) for x, places in parts if x is not None]
+        self._numbers = sorted({argument.number() for block in self._blocks for argument in block.places})
+        #: For each axis, the places of the spaces that these integrals have arguments in.
+        self._places = [
+            sorted({place for b in self._blocks for argument, place in b.places.items() if argument.number() == number})
+            for number in self._numbers
+        ]
+        arguments = list(map(self._arguments, range(len(self._numbers))))
+        self._forms = []
+        for form, places in self._blocks:
+            own = {a: arguments[self._numbers.index(a.number())][place] for a, place in places.items()}
+            self._forms.append(fenicsx.translate_form(form, own))
+        self._set_up()
+
+    def _arguments(self, axis: int) -> dict[int, Expr]:
+        """Return for each place its part of our one argument."""
+        from mcfc.fenicsx import translate_space
+
+        places = self._places[axis]
+        spaces = [translate_space(self._whole.spaces[axis][place], self.domain) for place in places]
+        if len(spaces) == 1:
+            return {places[0]: Argument(spaces[0], axis)}
+        return dict(zip(places, Arguments(MixedFunctionSpace(*spaces), axis), strict=True))
+
+    def _set_up(self) -> None:
+        forms = [block.form for block in self._blocks]
+        functions = [f for form in forms for f in (*form.arguments(), *form.coefficients())]
+        others = {f.ufl_function_space().ufl_domain() for f in functions} - {self.domain}
+        self._related = {other: related_entities(self.domain, other, self._entity_maps) for other in others}
+        mesh = tagged_mesh(self.domain, forms, {other: own.entities for other, own in self._related.items()})
+        integrals = [x for n, form in enumerate(self._forms) for x in as_in_dolfinx(form, mesh, n).integrals()]
+        #: Our assembler, whose results stay on the device, in our numbering.
+        self.inner = assembler.Assembler(Form(integrals), mesh, **self._options)
+        #: By the id of a dof map: the dof map, which keeps that id from being used again, and its change of basis.
+        self._changes: dict[int, tuple[object, scipy.sparse.csr_array]] = {}
+        self._sides = list(map(self._side, range(len(self._numbers))))
+        self._result: Any = None
+        self._reordering: _Reordering | None = None
+
+    def _change(self, V: Any) -> scipy.sparse.csr_array:
+        size_of(V)
+        dof_map = V.dofmap._cpp_object
+        if id(dof_map) not in self._changes:
+            mesh = self.inner.mesh
+            view = View(mesh, mesh.order, mesh.connectivity.vertex_order)
+            if V.ufl_domain() != self.domain:
+                view = view_of(mesh, self.domain, V.ufl_domain(), self._related[V.ufl_domain()])
+            self._changes[id(dof_map)] = dof_map, change_of_basis(V, space_of(view.mesh, V), view)
+        _, change = self._changes[id(dof_map)]
+        return change
+
+    def _side(self, axis: int) -> scipy.sparse.csr_array:
+        """Return the matrix that takes all of their dofs along an axis to ours."""
+        spaces = self._whole.spaces[axis]
+        starts = starts_of(spaces)
+        rows = []
+        for place in self._places[axis]:
+            own = self._change(spaces[place])
+            arrays = own.data, own.indices + starts[place], own.indptr
+            rows.append(scipy.sparse.csr_array(arrays, (own.shape[0], starts[-1])))
+        return rows[0] if len(rows) == 1 else scipy.sparse.vstack(rows, "csr")
+
+    def _values(self) -> dict[Expr, np.ndarray]:
+        from mcfc.fenicsx import translate_terminal
+
+        if mesh_of(self.domain).points is not self.inner.mesh.points:  # the points have moved
+            self._set_up()
+        values: dict[Expr, np.ndarray] = {}
+        for form, _ in self._blocks:
+            values |= {translate_terminal(c, self.domain): c.value for c in form.constants() if hasattr(c, "value")}
+            for function in form.coefficients():
+                if hasattr(function, "x"):
+                    dofs = self._change(function.function_space) @ function.x.array
+                    values[translate_terminal(function, self.domain)] = dofs
+        return values
+
+    def _their_matrix(self, matrix: Matrix) -> scipy.sparse.csr_array:
+        left, right = self._sides
+        if matrix.dtype.kind == "c" or not _is_permutation(left) or not _is_permutation(right):
+            return (left.T @ matrix.to_host() @ right).tocsr().astype(matrix.dtype).sorted_indices()
+        if self._reordering is None:
+            self._reordering = _Reordering(matrix, left, right)
+        return self._reordering(matrix)
+
+    def assemble(self) -> Any:
+        values = self._values()
+        if not self._sides:
+            return self.inner.assemble(values)
+        self._result = self.inner.assemble(values, self._result)
+        if len(self._sides) == 2:
+            return self._their_matrix(self._result)
+        return (self._sides[0].T @ to_host(self._result)).astype(self.inner.dtype)
+
+    def action(self, x: np.ndarray) -> np.ndarray:
+        values = self._values()
+        operator = self.inner.operator(values, Storage.RECOMPUTED)
+        return self._sides[0].T @ to_host(operator @ (self._sides[1] @ x))
