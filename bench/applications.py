@@ -35,6 +35,7 @@ class Application:
     is_held_out: bool = False
     cell: str = "tetrahedron"
     physics: str = ""
+    dtype: str = "float64"
 
     def form(self, ufl: Any, domain: Any, u: Any, v: Any, *coefficients: Any) -> Any:
         return self.integrand(ufl, domain, u, v, *coefficients) * ufl.dx(degree=self.quadrature_degree)
@@ -153,3 +154,10 @@ APPLICATIONS = [
     Application("sine-Gordon P2", sine_gordon, (P2,), (P2,), 5, (100, 300), is_held_out=True, **_NONLINEAR),
     Application("grad-div BDM2", grad_div, (Part("BDM", 2),), (P1,), 5, (12, 100), is_held_out=True),
 ]
+
+
+def lossy_helmholtz(ufl: Any, domain: Any, u: Any, v: Any, index: Any) -> Any:
+    return ufl.inner(ufl.grad(u), ufl.grad(v)) - (16 + 2j) * index * ufl.inner(u, v)
+
+
+COMPLEX = [Application("complex Helmholtz P2", lossy_helmholtz, (P2,), (P1,), 5, (100, 300), dtype="complex128")]

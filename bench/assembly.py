@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import report
-from applications import APPLICATIONS
+from applications import APPLICATIONS, COMPLEX
 from cases import CASES, Case
 from harness import WORK, load_mesh, mesh_file, peer
 from ours import Ours
@@ -81,7 +81,7 @@ def main() -> None:
     rows = [
         (kind, case.cell, round(1000 * size * options.scale), case, job)
         for kind in options.meshes
-        for case in (*CASES, *(APPLICATIONS if kind == "unstructured" else ()))
+        for case in (*CASES, *(APPLICATIONS + COMPLEX if kind == "unstructured" else ()))
         if not (options.tuning and getattr(case, "is_held_out", False))
         for job, size in zip(("matrix", "action"), case.sizes, strict=True)
         if size and any(pattern in f"{case.name} {job} {kind}" for pattern in options.patterns or [""])

@@ -31,6 +31,7 @@ class Case:
     #: The cells, in thousands, for the matrix and for the action. With 0 the job is left out.
     sizes: tuple[int, int]
     cell: str = "tetrahedron"
+    dtype: str = "float64"
 
     @property
     def nonlinear(self) -> bool:
@@ -109,6 +110,7 @@ def field(case: Any, x: Any, n: int) -> list[Any]:
         if not degree:
             return 0.3 + 0.1 * (1 + n) * k + 0 * x[0]
         linear = 0.3 + 0.1 * (1 + n) * x[(k + 1) % 3] + 0.05 * (k + 2) * x[k % 3] - 0.07 * x[(k + n) % 3]
+        linear = linear * (1 + 0.5j * n) if case.dtype == "complex128" else linear
         return linear * (1 + 0.5 * x[n]) if degree > 1 else linear
 
     degrees = [part.full_degree for part in case.parts for _ in range(part.components)]

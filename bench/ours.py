@@ -43,13 +43,17 @@ class Ours:
         self.case = case
         self.mesh = mesh
         form, w, others = form_of(case, job)
-        self.source: Any = runtime.Assembler(form, mesh, **options)
+        self.source: Any = runtime.Assembler(form, mesh, dtype=case.dtype, **options)
         self.device = device = self.source.device
         state, x, self.y = map(self._function, range(3))
         values = {w: state}
         for k, part in zip(others, case.coefficients, strict=True):
             values[k] = runtime.interpolate(
-                k.ufl_element(), mesh, lambda x, part=part: _squeezed(coefficient(part, x)), device=device
+                k.ufl_element(),
+                mesh,
+                lambda x, part=part: _squeezed(coefficient(part, x)),
+                device=device,
+                dtype=case.dtype,
             )
         self.x, self.dofs = x, x.space.size
         if job == "matrix" or case.nonlinear:
@@ -60,11 +64,13 @@ class Ours:
             result = self.source @ x
             self.run = lambda: self.source.apply(x.dofs, result)
         self.run()
-        self.value = device.dot(self.y.dofs, result @ x if job == "matrix" else result)
+        self.value = np.vdot(self.y.to_host(), runtime.to_host(result @ x if job == "matrix" else result))
 
     def _function(self, n: int) -> Any:
         case, mesh, element = self.case, self.mesh, element_of(self.case)
-        function = runtime.interpolate(element, mesh, lambda x: _squeezed(field(case, x, n)), device=self.device)
+        function = runtime.interpolate(
+            element, mesh, lambda x: _squeezed(field(case, x, n)), device=self.device, dtype=case.dtype
+        )
         if case.physics == "interior penalty":  # a factor for each cell makes the jumps count
             dofs = function.to_host()
             dofs[function.space.cell_dofs] *= 1 + mesh.points[mesh.cells].mean(axis=1)[:, :1]

@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
 
-from applications import APPLICATIONS
+from applications import APPLICATIONS, COMPLEX
 from cases import CASES
 
 Row = dict[str, Any]
@@ -35,6 +35,7 @@ SETS = {
     "First set, hexahedra": [case for case in CASES if case.cell == "hexahedron"],
     "Second set": [case for case in APPLICATIONS if not case.is_held_out],
     "Second set, held out": [case for case in APPLICATIONS if case.is_held_out],
+    "Complex numbers": COMPLEX,
 }
 JOBS = {"matrix": "matrix", "action": "action or residual"}
 

@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 from types import FrameType
+from typing import Any
 
 _PACKAGE = __name__.partition(".")[0]
 
@@ -38,6 +39,10 @@ class DeviceError(MCFCError):
 
 class ConvergenceError(MCFCError):
     """A solver failed. `history` holds the residual norm of each iteration."""
+
+    #: Of a batch of samples: the message for each that failed, and all solutions, with NaN in their rows.
+    failures: dict[int, str]
+    solutions: Any
 
     def __init__(self, message: str, history: list[float] | None = None) -> None:
         self.history = self.residuals = list(history or [])

@@ -4,13 +4,21 @@ import difflib
 import runpy
 from math import log, pi
 
+import numpy as np
 import pytest
+from scipy.special import hankel1, i0, jv
 from support import EXAMPLES
 
 from mcfc import load_ufl_file
 
 approx = pytest.approx
+ORDERS = np.arange(-30, 31)
+#: The scattered wave at r = 2 and θ = π for k = 4, as a series of Hankel functions.
+ECHO = abs(np.sum((-1j) ** ORDERS * jv(ORDERS, 4) / hankel1(ORDERS, 4) * hankel1(ORDERS, 8)))
 PINS = {
+    "scattering_pml": [approx(ECHO, rel=1e-3)],
+    "boundary_multiplier": [approx(1), approx(2 * pi / np.tanh(2 * pi), rel=1e-3)],
+    "periodic_cell": [approx(i0(1) ** 2), approx(1, rel=1e-4)],
     "poisson_three_ways": [approx(0, abs=5e-5), approx(0, abs=5e-5), approx(0, abs=0.03)],
     "stokes_cavity": [approx(-0.182242515, rel=1e-8)],
     "hyperelastic_twist": [approx(0.32996126022253747, rel=1e-9)],

@@ -67,7 +67,7 @@ def space_of(case: Case, mesh: Any) -> Any:
 
 
 def function_of(case: Case, V: Any, n: int) -> Any:
-    f = fem.Function(V)
+    f = fem.Function(V, dtype=case.dtype)
     start = 0
     for k, part in enumerate(case.parts):
         rows = slice(start, start + part.components)
@@ -86,7 +86,9 @@ class Assembly:
         mesh = load(path, case.physics == "interior penalty")
         V = space_of(case, mesh)
         state, x, y = (function_of(case, V, n) for n in range(3))
-        others = [fem.Function(fem.functionspace(mesh, element_of(part))) for part in case.coefficients]
+        others = [
+            fem.Function(fem.functionspace(mesh, element_of(part)), dtype=case.dtype) for part in case.coefficients
+        ]
         for k, part in zip(others, case.coefficients, strict=True):
             k.interpolate(lambda x, part=part: np.array(coefficient(part, x)))
         self.u = u = state if case.nonlinear else x
@@ -94,9 +96,12 @@ class Assembly:
         form = case.form(ufl, mesh, trial, ufl.TestFunction(V), *others)
         form = ufl.derivative(form, u) if case.nonlinear and job == "matrix" else form
         self.form = fem.form(
-            form, jit_options=JIT, form_compiler_options={"sum_factorization": case.cell == "hexahedron"}
+            form,
+            dtype=case.dtype,
+            jit_options=JIT,
+            form_compiler_options={"sum_factorization": case.cell == "hexahedron"},
         )
-        self.b = fem.Function(V).x
+        self.b = fem.Function(V, dtype=case.dtype).x
         self.A = fem.create_matrix(self.form) if job == "matrix" else None
         self.run()
         if self.A is not None:
@@ -105,7 +110,7 @@ class Assembly:
 
     def _with_columns(self, x: Any) -> Any:
         """Return a function's dofs with the ghosts that the matrix's columns need."""
-        vector = la.vector(self.A.index_map(1), self.A.block_size[1])
+        vector = la.vector(self.A.index_map(1), self.A.block_size[1], x.x.array.dtype)
         owned = vector.index_map.size_local * vector.block_size
         vector.array[:owned] = x.x.array[:owned]
         return vector

@@ -147,7 +147,8 @@ def make_rule(cell: str, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
         raise UnsupportedError(f"the GLL scheme exists on intervals, quadrilaterals and hexahedra, not on a {cell}")
     kind = basix.QuadratureType[_BASIX_SCHEMES.get(rule.scheme, "default")]
     pieces = basix.PolysetType.macroedge if rule.scheme == "macro" else basix.PolysetType.standard
+    degree = rule.degree or int(rule.scheme == "macro")  # for degree 0, Basix takes no notice of the pieces
     try:
-        return basix.make_quadrature(basix.CellType[cell], rule.degree, kind, pieces)
+        return basix.make_quadrature(basix.CellType[cell], degree, kind, pieces)
     except RuntimeError:
         raise UnsupportedError(f"Basix has no {rule.scheme} rule of degree {rule.degree} on a {cell}") from None

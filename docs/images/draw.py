@@ -63,11 +63,25 @@ def main() -> None:
 
     for name, fields, colours in (
         ("optimal_control", {"u": "state", "p": "control"}, "RdBu_r"),
+        ("periodic_cell", {"conductivity": "conductivity", "u": "periodic part of the temperature"}, "RdBu_r"),
         ("advection_diffusion", {"start": "t = 0", "end": "t = π"}, "viridis"),
     ):
         for axes, (field, title) in zip(row(2), fields.items(), strict=True):
             flat(axes, meshio.read(f"{name}.vtu"), field, title, colours)
         save(name)
+
+    (axes,) = row(1)
+    flat(axes, meshio.read("scattering_pml.vtu"), "u_real", "real part of the scattered wave")
+    axes.set(xlim=(-4, 4), ylim=(-4, 4), xticks=[-4, 0, 4], yticks=[-4, 0, 4])
+    axes.add_patch(plt.Circle((0, 0), 3, fill=False, linestyle=":"))
+    save("scattering_pml")
+
+    field, curve = row(2)
+    flat(field, meshio.read("boundary_multiplier.vtu"), "u", "temperature")
+    read = meshio.read("boundary_multiplier_flux.vtu")
+    curve.plot(read.points[:, 0], read.point_data["flux"], ".")
+    curve.set(title="multiplier on the lower side")
+    save("boundary_multiplier")
 
     read = meshio.read("hyperelastic_twist.vtu")
     solid(read, np.linalg.norm(read.point_data["u"], axis=1), 1, "displacement")

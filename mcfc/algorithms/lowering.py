@@ -41,6 +41,9 @@ class Lowering:
         """Return the scalar components of an expression without free indices."""
         return fold(expr, self._lower, self._lowered)[()]
 
+    def partial(self, scalar: Expr, axis: int) -> Expr:
+        return self._partials[axis](scalar)
+
     def restrict(self, scalar: Expr, side: str) -> Expr:
         def leaf(node: Expr) -> Expr:
             return node.on(side) if isinstance(node, Component) and not node.side else node

@@ -5,7 +5,7 @@ from __future__ import annotations
 from numbers import Integral
 from typing import Any
 
-from mcfc.elements.classes import EnrichedElement, FiniteElementBase, TensorElement
+from mcfc.elements.classes import EnrichedElement, FiniteElement, FiniteElementBase, TensorElement
 from mcfc.errors import InputError
 
 
@@ -26,3 +26,14 @@ def sub_element(element: FiniteElementBase, index: Any) -> tuple[FiniteElementBa
         start = start + sum(part.value_size() for part in parts[:n])
         element = parts[n]
     return element, range(start, start + element.value_size())
+
+
+def primitive_at(element: FiniteElementBase, component: int) -> tuple[FiniteElement, range]:
+    """Return a primitive element that has one of the flattened components, and all the components that it has."""
+    start = 0
+    while parts := parts_of(element):
+        for element in parts:
+            if component < start + element.value_size():
+                break
+            start += element.value_size()
+    return element.primitives()[0], range(start, start + element.value_size())

@@ -111,3 +111,6 @@ ReferenceFacetEdgeVectors = _row(
 )
 ReferenceCellVolume = _row("ReferenceCellVolume", "reference_volume", 0, "The measure of the reference cell.")
 ReferenceFacetVolume = _row("ReferenceFacetVolume", "reference_facet_area", ON_FACET, "That of the facet's own.")
+StraightSimplex = _row(
+    "StraightSimplex", "straight", 0, "1, in formulae that hold only there; elsewhere it is refused."
+)

@@ -20,6 +20,7 @@ from mcfc.fenicsx.expressions import Translator, lowered, translate_terminal
 from mcfc.forms.form import Form, Integral
 from mcfc.forms.measures import SYMBOLS, Measure, dx
 from mcfc.forms.preprocessing import dimension_of
+from mcfc.forms.shape import by_points
 
 
 def _group(integral: Any) -> Any:
@@ -86,14 +87,22 @@ def translate_form(form: Any, arguments: Mapping[Any, Expr] | None = None) -> Fo
         metadata = dict(integral.metadata())
         if kind not in SYMBOLS:
             raise UnsupportedError(f"{kind} integrals are not supported")
-        integrand = translate(integral.integrand())
+        inner = integral.integrand()
+        directions = []
+        while isinstance(inner, ufl.classes.CoordinateDerivative):
+            inner, _, direction, _ = inner.ufl_operands
+            directions.append(translate(lowered(direction.ufl_operands[0])))
+        integrand = translate(inner)
         if any(element.has_custom_quadrature for element in ufl.algorithms.extract_elements(integral)):
             metadata = {}
         elif metadata.get("quadrature_degree", -1) < 0:
             degree = max(_estimate(other) for other in given if _group(other) == _group(integral))
             if degree <= limits.ESTIMATED_DEGREE[dimension_of(kind, domain)]:
                 metadata["quadrature_degree"] = degree
-        integrals.append(Integral(integrand, Measure(kind, domain, integral.subdomain_id(), metadata)))
+        own = Integral(integrand, Measure(kind, domain, integral.subdomain_id(), metadata))
+        for direction in reversed(directions):
+            own = by_points(own, domain, direction)
+        integrals.append(own)
     result = Form(integrals)
     depends = frozenset().union(*(own.depends for own in arguments.values()))
     return Form([Integral(Zero((), (), domain, depends), dx)]) if result.empty() else result

@@ -7,25 +7,26 @@ from typing import Any
 
 from mcfc.algorithms.lowering import Lowering
 from mcfc.algorithms.scalars import Component
-from mcfc.elements.classes import FiniteElementBase, MixedElement, components
+from mcfc.elements.classes import FiniteElementBase, MixedElement, VectorElement, components
 from mcfc.elements.parts import parts_of
 from mcfc.elements.spaces import FunctionSpace
 from mcfc.errors import FormError, UnsupportedError
 from mcfc.expr import differential
-from mcfc.expr.core import Expr, Shape
+from mcfc.expr.core import Expr, Shape, common_domain
 from mcfc.expr.differential import CoefficientDerivative
 from mcfc.expr.form_arguments import Argument, Coefficient
 from mcfc.expr.geometry import SpatialCoordinate
 from mcfc.expr.indexing import tabulated
 from mcfc.expr.literals import ZERO, as_ufl
 from mcfc.forms.form import Form
+from mcfc.forms.shape import by_points
 from mcfc.operators.foreign import as_expression
 
 
 def _targets(expr: Expr) -> list[Component]:
     """List the components of coefficients that an expression is made of."""
     if isinstance(expr, SpatialCoordinate):
-        raise UnsupportedError("derivative: shape derivatives, by the coordinates, are not supported")
+        raise UnsupportedError("derivative: a shape derivative is that of a form, and by x alone")
     parts: list[Any] = list(Lowering()(expr).values()) if isinstance(expr, Expr) and not expr.free else [None]
     if not all(isinstance(p, Component) and isinstance(p.terminal, Coefficient) and not p.derivatives for p in parts):
         raise FormError(f"derivative: can differentiate by coefficients and their components, not by {expr}")
@@ -57,8 +58,21 @@ def _listed(given: object) -> list[Any]:
     return list(given) if isinstance(given, tuple | list) else [given]
 
 
+def _by_points(form: Form, x: Expr, direction: Any) -> Form:
+    domain = common_domain(form.ufl_domain(), x.domain)
+    assert domain is not None
+    numbers = {argument.number() for argument in form.arguments()}
+    if direction is None:
+        element = VectorElement("Lagrange", domain.cell, domain.degree, variant="equispaced")
+        direction = Argument(FunctionSpace(domain, element), max(numbers, default=-1) + 1)
+    direction = as_ufl(direction)
+    if taken := numbers & {argument.number() for argument in direction.depends}:
+        raise FormError(f"derivative: the form already has an argument number {min(taken)}; leave the direction out")
+    return Form(by_points(integral, domain, direction) for integral in form.integrals())
+
+
 def derivative(form: Any, coefficient: Any, argument: Any = None, coefficient_derivatives: Any = None) -> Any:
-    """Differentiate by a coefficient, a tuple of them or a component, in the direction `argument`.
+    """Differentiate by a coefficient, a tuple of them, a component or the mesh's points x, in the direction `argument`.
 
     The default direction is a new argument. `coefficient_derivatives` maps other coefficients to their derivatives
     by `coefficient`.
@@ -66,6 +80,8 @@ def derivative(form: Any, coefficient: Any, argument: Any = None, coefficient_de
     form, coefficient, argument = map(as_expression, (form, coefficient, argument))
     if not isinstance(form, Form | Expr):
         raise FormError(f"derivative: expected a form or an expression, not {type(form).__name__}")
+    if isinstance(coefficient, SpatialCoordinate) and isinstance(form, Form) and not coefficient_derivatives:
+        return _by_points(form, coefficient, argument)
     groups = [_targets(part) for part in _listed(coefficient)]
     targets = [target for group in groups for target in group]
     if not targets:

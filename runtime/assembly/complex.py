@@ -25,6 +25,8 @@ from mcfc.runtime.assembly.operators.complex import ComplexMatrix, ComplexOperat
 from mcfc.runtime.assembly.operators.plan import Plan
 from mcfc.runtime.assembly.planning.costs import ProductCosts, Storage
 from mcfc.runtime.assembly.real import RealAssembler
+from mcfc.runtime.assembly.samples.assembly import coefficients_of, one_by_one
+from mcfc.runtime.assembly.samples.values import samples_of
 from mcfc.runtime.backends.device import Array, DeviceChoice
 from mcfc.runtime.backends.roofline import Cost
 from mcfc.runtime.backends.selection import get_device
@@ -68,7 +70,7 @@ class ComplexAssembler(RealAssembler):
         self.spaces = tuple(space_of(mesh, argument.ufl_element()) for argument in self.form.arguments())
         self._options: dict[str, Any] = {"device": self.device, "dtype": real, "schedule": schedule, "tune": tune}
         self._bcs = paired_conditions(bcs)
-        self._sources = [self.form, *self._bcs, *([] if lifting is None else [as_form(lifting)])]
+        self._sources: list[Any] = [self.form, *self._bcs, *([] if lifting is None else [as_form(lifting)])]
         constraints = constraints_on(bcs, self.spaces, self.device, real)
         self._tensors: list[RealAssembler] = []
         if not self.spaces:
@@ -132,6 +134,12 @@ class ComplexAssembler(RealAssembler):
             raise InputError(f"out: expected a {self.dtype} matrix of this form, mesh and device, found {out!r:.80}")
         parts = self._tensors[0].assemble(values, None if out is None else out.parts)
         return out or ComplexMatrix(parts, self.spaces[1])
+
+    def assemble_samples(self, values: Any) -> Any:
+        forms = [source for source in self._sources if hasattr(source, "integrals")]
+        conditions = coefficients_of([bc.original for bc in self._bcs])
+        samples = samples_of(values, [*(w for form in forms for w in form.coefficients()), *conditions], self.mesh)
+        return one_by_one(self.assemble, samples, self.device)
 
     def operator(self, values: Values = None, storage: str | None = None) -> ComplexOperator:
         if len(self.spaces) != 2:

@@ -21,6 +21,10 @@ from mcfc.runtime.backends.device import Array
 from mcfc.runtime.spaces.function import Function, check_function
 from mcfc.runtime.spaces.ghosts import Ghosts
 
+NEEDS_LIFTING = (
+    "boundary values other than zero change the other entries of a vector too; "
+    "give the bilinear form as lifting=, or use assemble_system"
+)
 #: From the values of coefficients and a vector to the product of a bilinear form with it.
 Lifting = Callable[[Any, Array], Array]
 
@@ -107,10 +111,7 @@ class Vector:
         fixed = self.constraints.impose(self.device.zeros(self.size, self.dtype), values)
         lifted = None if self.lifting is None else self.lifting(values, fixed)
         if lifted is None and self.space.mesh.sum_over_ranks(self.device.largest(fixed, range(self.size))):
-            raise InputError(
-                "boundary values other than zero change the other entries of a vector too; "
-                "give the bilinear form as lifting=, or use assemble_system"
-            )
+            raise InputError(NEEDS_LIFTING)
         self.add_up(task, array, inputs)
         if lifted is not None:
             self.device.combine(array, -1, lifted, 1)
@@ -145,7 +146,7 @@ class SparseMatrix:
         return destinations.in_matrix(self.pattern)
 
     @cached_property
-    def _elimination(self) -> Elimination:
+    def elimination(self) -> Elimination:
         return Elimination(self.pattern, self.rows, self.columns, self.is_square)
 
     def prepare(self, out: Any) -> tuple[Matrix, Array]:
@@ -165,7 +166,7 @@ class SparseMatrix:
     def assemble(self, task: Task, array: Array, inputs: Inputs, values: Values) -> Array:
         self.add_up(task, array, inputs)
         if self.rows or self.columns:
-            self._elimination.apply(array)
+            self.elimination.apply(array)
         return array
 
 

@@ -14,21 +14,29 @@ from mcfc.codegen.compiler import as_dtype, request_key
 from mcfc.codegen.kernel import Kernel
 from mcfc.codegen.spec.request import Job
 from mcfc.codegen.spec.schedules import Schedule, as_schedule
+from mcfc.codegen.terms.factorisation import Merger
 from mcfc.elements.classes import FiniteElementBase
 from mcfc.errors import FormError, InputError, UnsupportedError
+from mcfc.expr.form_arguments import Coefficient
 from mcfc.forms.preprocessing import IntegralData, preprocess
+from mcfc.operators.algebra import action, adjoint
 from mcfc.operators.foreign import as_form
+from mcfc.runtime.arrays import to_host
 from mcfc.runtime.assembly.conditions.constraints import constraints_on
 from mcfc.runtime.assembly.element_tensors import ElementTensors
 from mcfc.runtime.assembly.execution.literals import with_changing_numbers_as_parameters
 from mcfc.runtime.assembly.execution.setup import Setup
 from mcfc.runtime.assembly.execution.tasks import Task
 from mcfc.runtime.assembly.execution.values import Values
-from mcfc.runtime.assembly.global_tensors import GlobalTensor, Lifting, global_tensor
+from mcfc.runtime.assembly.global_tensors import NEEDS_LIFTING, GlobalTensor, Lifting, global_tensor
 from mcfc.runtime.assembly.operators.operator import Operator
 from mcfc.runtime.assembly.operators.plan import Plan
 from mcfc.runtime.assembly.planning import tuning
 from mcfc.runtime.assembly.planning.costs import ProductCosts, Storage, product_costs
+from mcfc.runtime.assembly.samples.assembly import boundary_values, coefficients_of, entries_of, one_by_one, placed
+from mcfc.runtime.assembly.samples.launches import SampledTask
+from mcfc.runtime.assembly.samples.matrices import Matrices
+from mcfc.runtime.assembly.samples.values import Samples, samples_of
 from mcfc.runtime.backends.device import Array, DeviceChoice
 from mcfc.runtime.backends.roofline import Cost
 from mcfc.runtime.backends.selection import get_device
@@ -76,6 +84,7 @@ class RealAssembler:
             raise InputError("give only one of schedule, tune and kernels")
         self._start(bcs, schedule, tune, kernels)
         self._lifting = None if lifting is None else self._lifting_by(lifting)
+        self._lifted_form = None if lifting is None else as_form(lifting)
 
     def _start(self, bcs: Any, schedule: Schedule | str | None, tune: bool | str, kernels: Sequence[Kernel]) -> None:
         integrals = self.integrals
@@ -178,6 +187,55 @@ class RealAssembler:
             self._task = self._build(self._chosen("tensor", trial))
         result = tensor.assemble(self._task, array, inputs, values)
         return result if out is None else out
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        """Whether a bilinear form can be seen to equal its adjoint."""
+        if not self.spaces[0].same_as(self.spaces[1]):
+            return False
+        difference = preprocess(self.form - adjoint(self.form), self.mesh.ufl_domain())
+        return not any(Merger()({(): integral.integrand}) for integral in difference)
+
+    @property
+    def takes_samples_at_once(self) -> bool:
+        return self._setup.is_compiled and self.mesh.comm is None
+
+    @cached_property
+    def sampled_task(self) -> SampledTask:
+        return SampledTask(self._setup, self._tensor, self._task or self._build(self._schedule))
+
+    @cached_property
+    def _lifted(self) -> tuple[Coefficient, RealAssembler]:
+        """A coefficient for the boundary values, and the form less the action of the lifting on it."""
+        fixed = Coefficient(self.form.arguments()[0].ufl_function_space())
+        form = self.form if self._lifted_form is None else self.form - action(self._lifted_form, fixed)
+        return fixed, RealAssembler(form, self.mesh, device=self.device, dtype=self.dtype, schedule=self._schedule)
+
+    def _constrained_vectors(self, samples: Samples) -> Any:
+        (constraints,) = self._constraints
+        fixed = boundary_values(constraints, samples, self.dtype)
+        if self._lifted_form is None and fixed.any():
+            raise InputError(NEEDS_LIFTING)
+        coefficient, assembler = self._lifted
+        rows = to_host(assembler.assemble_samples(samples.adding(coefficient, fixed)))
+        return placed(np.where(constraints.free(), rows, fixed), self.device)
+
+    def assemble_samples(self, values: Any) -> Any:
+        """Assemble for values of which some have a leading axis of samples. The result has that axis too.
+
+        It is a NumPy array for a functional, an array of the device for vectors, and `Matrices` for a bilinear form.
+        """
+        bcs = [condition.bc for constraints in self._constraints for condition in constraints.conditions]
+        lifted = () if self._lifted_form is None else self._lifted_form.coefficients()
+        samples = samples_of(values, [*self.form.coefficients(), *lifted, *coefficients_of(bcs)], self.mesh)
+        if not self.takes_samples_at_once:
+            return one_by_one(self.assemble, samples, self.device)
+        if len(self.spaces) == 1 and bcs:
+            return self._constrained_vectors(samples)
+        entries = entries_of(self.sampled_task, samples)
+        if len(self.spaces) == 2:
+            return Matrices(self._tensor.prepare(None)[0], entries)
+        return entries if self.spaces else to_host(entries)[:, 0]
 
     def operator(self, values: Values = None, storage: str | None = None) -> Operator:
         """Return a matrix-free operator that stores nothing ("recomputed"), "quadrature" data or element "matrices".

@@ -38,6 +38,7 @@ LIBRARIES = {
     "vectors": ("vectors.c", "reductions.c", "krylov.c", "sparse.c"),
     "patterns": ("patterns.c",),
     "multigrid": ("multigrid.c",),
+    "samples": ("reductions.c", "samples.c"),
 }
 
 
@@ -127,6 +128,7 @@ class CompiledDevice(Device[Any]):
             "GLOBAL": dialect.global_,
             "SHARED": dialect.local,
             "BARRIER": dialect.local_barrier if self.is_gpu else "",
+            "GLOBAL_BARRIER": dialect.global_barrier if self.is_gpu else "",
             "BLOCK": self._block,
             "STAGED": _STAGED,
             "THREAD": f"((int){dialect.thread[0]})",

@@ -88,7 +88,9 @@ class InKernels(Structures):
             starts, nodes = OnHost().join(groups_of_rows, members)
             return Graph(starts, device.share(nodes))
         words = math.ceil(members.shape[1] / _NODES_PER_WORD)
-        marks = device.empty(1 if device.is_gpu else device.groups(rows) * words * _WORDS, np.uint64)
+        marks = device.empty(1, np.int32)  # a GPU's kernel needs none
+        if not device.is_gpu:
+            marks = device.empty(device.groups(rows) * words * _WORDS, np.uint64)
         meetings = self._shared(groups_of_rows.indptr, groups_of_rows.indices, members.indptr, members.indices)
         counts = device.empty(rows, np.int32)
         self._run("join", rows, counts, 0, meetings[0], *meetings, marks, words)

@@ -9,6 +9,7 @@ import numpy as np
 from mcfc.cells import cell_named_by
 from mcfc.codegen.fem.quadrature import embedding, entities_of, make_rule, place, scaled_normal, vertices_of, volume_of
 from mcfc.codegen.spec.arguments import USER_AXES
+from mcfc.errors import UnsupportedError
 from mcfc.forms.measures import Rule
 from mcfc.runtime.meshes.mesh import Mesh
 
@@ -97,6 +98,10 @@ def quantity(mesh: Mesh, name: str, cells: np.ndarray, facet: tuple[int, ...] = 
     if name == "orientation":  # of the sorted cell, relative to the user's
         order = mesh.connectivity.vertex_order[cells]
         return (-1.0) ** np.sum([order[:, a] > order[:, b] for a, b in itertools.combinations(corners, 2)], axis=0)
+    if name == "StraightSimplex":
+        if mesh.degree > 1 or not cell.is_simplex():
+            raise UnsupportedError("shape derivatives of the sizes of cells and facets need straight simplices")
+        return np.ones(len(cells))
     if name == "ReferenceCellVolume":
         return np.full(len(cells), volume_of(cell.name))
     if name == "ReferenceFacetVolume":

@@ -16,6 +16,7 @@ from mcfc.operators.foreign import as_form, as_terminal
 from mcfc.runtime.assembly.conditions.pairs import paired_conditions, paired_values
 from mcfc.runtime.assembly.execution.values import Values
 from mcfc.runtime.assembly.interpolation import interpolate
+from mcfc.runtime.assembly.samples.assembly import coefficients_of
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
 from mcfc.runtime.solvers.real import RealSolver, require_equation
 from mcfc.runtime.spaces.function import Function, check_function
@@ -71,6 +72,11 @@ class ComplexSolver(RealSolver):
         self._linear.prefers_factors = True
         self.dtype = dtype
         self.space = space_of(mesh, left.arguments()[0].ufl_element())
+
+    def _coefficients(self) -> list[Coefficient]:
+        forms = [source for source in self._sources if hasattr(source, "integrals")]
+        bcs = [source.original for source in self._sources if hasattr(source, "original")]
+        return [*(w for form in forms for w in form.coefficients()), *coefficients_of(bcs)]
 
     def approximate_inverse(self, values: Values = None) -> Any:
         raise UnsupportedError("approximate_inverse is for real problems only")

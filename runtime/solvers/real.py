@@ -3,24 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from mcfc.errors import ConvergenceError, FormError, InputError
 from mcfc.expr.form_arguments import Coefficient, TestFunction, given_name
 from mcfc.expr.literals import Zero
 from mcfc.forms.measures import dx
+from mcfc.operators.algebra import action
 from mcfc.operators.derivative import derivative
 from mcfc.operators.foreign import as_form, as_terminal
+from mcfc.runtime.arrays import to_host
 from mcfc.runtime.assembly.conditions.constraints import constraints_on
 from mcfc.runtime.assembly.execution.values import Values, as_values
 from mcfc.runtime.assembly.interpolation import interpolate
 from mcfc.runtime.assembly.real import RealAssembler
+from mcfc.runtime.assembly.samples.assembly import boundary_values, coefficients_of
+from mcfc.runtime.assembly.samples.values import Samples, samples_of
 from mcfc.runtime.backends.device import Array
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.solvers.inverse import ApproximateInverse
 from mcfc.runtime.solvers.linear import LinearSolver, Method
 from mcfc.runtime.solvers.newton import Newton
+from mcfc.runtime.solvers.samples import LARGEST_SYSTEM, SampledSystems, finish
 from mcfc.runtime.solvers.stopping import Stop
 from mcfc.runtime.solvers.system import Breakdown
 from mcfc.runtime.spaces.function import Function, check_function
@@ -34,7 +42,7 @@ def require_equation(equation: Any) -> None:
         raise InputError(f"expected an equation, a == L or F == 0, not {type(equation).__name__}")
 
 
-def _forms(equation: Any, unknown: Any, jacobian: Any) -> tuple[Any, Any]:
+def forms_of(equation: Any, unknown: Any, jacobian: Any) -> tuple[Any, Any]:
     """Return the bilinear and the linear form."""
     require_equation(equation)
     left = as_form(equation.lhs, "solve")
@@ -73,7 +81,7 @@ class RealSolver:
         **options: Any,
     ) -> None:
         self.unknown = as_terminal(unknown)
-        self._a, self._L = (RealAssembler(form, mesh, **options) for form in _forms(equation, self.unknown, jacobian))
+        self._a, self._L = (RealAssembler(form, mesh, **options) for form in forms_of(equation, self.unknown, jacobian))
         spaces = (*self._a.spaces, *self._L.spaces)
         if len(self._L.spaces) != 1 or len(spaces) != 3 or not all(space.same_as(spaces[0]) for space in spaces):
             raise FormError(
@@ -179,14 +187,17 @@ class RealSolver:
         with self._linear.timings.of("assembly"):
             return self._L.assemble(values, out)
 
-    def _solve_linear(self, values: Values, x: Array, reuse_matrix: bool) -> None:
-        linear = self._linear
+    def _update_matrix(self, values: Values, reuse_matrix: bool) -> None:
         if not reuse_matrix or self._matrix is None:
             try:
                 self._assemble_matrix(values)
             except Breakdown as reason:
                 self._matrix = None
                 raise ConvergenceError(str(reason)) from None
+
+    def _solve_linear(self, values: Values, x: Array, reuse_matrix: bool) -> None:
+        linear = self._linear
+        self._update_matrix(values, reuse_matrix)
         b = self._assemble_vector(values, linear.system.vector("b"))
         self._constraints.impose(x, values)
         try:
@@ -210,6 +221,71 @@ class RealSolver:
         self.history = newton.history
         newton.run()
         self.linear_iterations = newton.linear_iterations
+
+    def solve_with_load(self, values: Values, load: np.ndarray, reuse_matrix: bool = False) -> np.ndarray:
+        """Solve with the matrix, or the Jacobian, for a right-hand side on the host. Fixed dofs get 0."""
+        system = self._linear.system
+        self._update_matrix(as_values(values), reuse_matrix)
+        x = self.device.zeros(self.space.size, self.dtype)
+        self.device.upload(system.vector("b"), np.ascontiguousarray(load, self.dtype))
+        self._linear.solve(system.vector("b"), x, self._linear_stop)
+        return self.device.to_host(x)
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self._a.is_symmetric
+
+    @property
+    def _linear_stop(self) -> Stop:
+        return Stop(self._inner.rtol or self._stop.rtol) if self._is_nonlinear else self._stop
+
+    @cached_property
+    def _systems(self) -> SampledSystems | None:
+        """Samples are solved at once if they are small, have one field, and no method has been asked for."""
+        linear = self._linear
+        is_free = linear.asked in (Method.AUTO, Method.CG) and linear.null_space.given is None
+        is_simple = len(self._a.spaces[1].layout.fields) == 1 and linear.system.size <= LARGEST_SYSTEM
+        if not (self._a.takes_samples_at_once and is_free and is_simple):
+            return None
+        return SampledSystems(self._a, self._constraints, self._linear_stop)
+
+    def solve_samples_with_loads(self, samples: Samples, loads: np.ndarray) -> np.ndarray:
+        """The same for many samples."""
+        found = loads.astype(self.dtype), np.zeros(samples.count, bool)
+        found = self._systems.solve(samples, loads) if self._systems else found
+        return finish(*found, lambda n: self.solve_with_load(samples.one(n), loads[n]))
+
+    @cached_property
+    def _residual(self) -> tuple[Coefficient, RealAssembler]:
+        """A coefficient for the boundary values, and the right-hand side with those lifted."""
+        fixed = Coefficient(self._a.form.arguments()[1].ufl_function_space())
+        form = self._L.form - action(self._a.form, fixed)
+        return fixed, RealAssembler(form, self.mesh, device=self.device, dtype=self.dtype)
+
+    def _coefficients(self) -> list[Coefficient]:
+        bcs = [condition.bc for condition in self._constraints.conditions]
+        return [*self._a.form.coefficients(), *self._L.form.coefficients(), *coefficients_of(bcs)]
+
+    def solve_samples(self, values: Any) -> np.ndarray:
+        """Return a row of dofs for each sample, on the host. Values are as for `Assembler.assemble_samples`.
+
+        If samples fail, the ConvergenceError names them in `failures`, and has the others in `solutions`.
+        """
+        samples = samples_of(values, self._coefficients(), self.mesh)
+        solutions = np.empty((samples.count, self.space.size), self.dtype)
+        is_solved = np.zeros(samples.count, bool)
+        if self._systems and not self._is_nonlinear and self.dtype == self._a.dtype:
+            fixed = boundary_values(self._constraints, samples, self.dtype)
+            coefficient, residual = self._residual
+            is_lifted = fixed.any()
+            loads = (
+                residual.assemble_samples(samples.adding(coefficient, fixed))
+                if is_lifted
+                else self._L.assemble_samples(samples)
+            )
+            changes, is_solved = self._systems.solve(samples, to_host(loads))
+            solutions[...] = fixed + changes
+        return finish(solutions, is_solved, lambda n: self.solve(samples.one(n)).to_host())
 
     def approximate_inverse(self, values: Values = None) -> ApproximateInverse:
         """Return the preconditioner for the matrix, or the Jacobian, at some values."""

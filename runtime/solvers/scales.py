@@ -23,7 +23,7 @@ _DRIFT = 4
 #: A row's terms count for at least this part of those in the other rows of its component, relative to the diagonal.
 _CANCELLED = 0.1
 #: The diagonal varies by about this much through degree and cell shape alone. Only more than that counts as contrast.
-_ORDINARY_CONTRAST = 100
+ORDINARY_CONTRAST = 100
 
 
 def excess_contrast(system: System) -> float:
@@ -32,7 +32,7 @@ def excess_contrast(system: System) -> float:
     A stiff inclusion that floats in a soft material can be off by a constant, and leave in its rows only the residual
     of the soft material.
     """
-    return max(1, system.contrast / _ORDINARY_CONTRAST)
+    return max(1, system.contrast / ORDINARY_CONTRAST)
 
 
 class Scales:

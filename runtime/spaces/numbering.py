@@ -108,12 +108,17 @@ def numbering_of(mesh: Mesh, basis: Basis) -> Numbering:
     return known["numbering", basis]
 
 
-def node_coordinates(mesh: Mesh) -> np.ndarray:
-    """Return the geometry as the (nodes, gdim) dofs of its own element."""
+def points_of_nodes(mesh: Mesh) -> np.ndarray:
+    """Return for each node of the geometry's element the index of its point; 0 if only other kinds of cell have it."""
     connectivity = mesh.connectivity
     if "points of nodes" not in connectivity.derived:
         numbering = numbering_of(mesh, connectivity.basis)
         points = np.zeros(numbering.count, np.int32)
         points[numbering.nodes] = connectivity.nodes
         connectivity.derived["points of nodes"] = points
-    return mesh.points[connectivity.derived["points of nodes"]]
+    return connectivity.derived["points of nodes"]
+
+
+def node_coordinates(mesh: Mesh) -> np.ndarray:
+    """Return the geometry as the (nodes, gdim) dofs of its own element."""
+    return mesh.points[points_of_nodes(mesh)]

@@ -72,7 +72,7 @@ def test_refused_before_code_generation(text, message):
     [
         ("TestFunction(FiniteElement('Argyris', triangle, 5)) * dx", "Argyris"),
         ("bessel_J(0.5, w) * dx", "orders are integers"),
-        ("derivative(w * dx, x)", "shape derivatives"),
+        ("derivative(CellSurfaceArea(triangle) * dx, x)", "shape derivative of CellSurfaceArea"),
         ("v * dx(scheme='GLL')", "GLL"),
     ],
 )

@@ -305,3 +305,11 @@ def test_a_mesh_in_single_precision_orients_its_dofs(cell, element):
     u = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element), dtype=np.float32)
     u.interpolate(lambda x: np.outer([1, 2, 2][:tdim], np.ones(x.shape[1])))
     assert runtime.dolfinx.assemble(ufl.inner(u, u) * ufl.dx) == pytest.approx(5 if tdim == 2 else 9, 1e-5)
+
+
+def test_shape_derivatives():
+    _, _, w = functions("triangle", ("N1curl", 1))
+    mesh = w.function_space.mesh
+    x, direction = ufl.SpatialCoordinate(mesh), ufl.TestFunction(fem.functionspace(mesh, ("P", 1, (2,))))
+    form = ufl.derivative(ufl.curl(w) ** 2 * x[0] * dx + inner(w, ufl.FacetNormal(mesh)) * ds, x, direction)
+    assert_close(assemble(form), theirs(form))

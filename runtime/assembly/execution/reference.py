@@ -35,7 +35,7 @@ from mcfc.runtime.spaces.space import Space, space_of
 _ENTRIES, _FEWEST_ENTRIES = 2**17, 16
 
 
-class _Side:
+class Side:
     """Some cells, at the points of one placement."""
 
     def __init__(self, mesh: Mesh, cells: np.ndarray, placement: tuple[int, ...], points: np.ndarray) -> None:
@@ -105,7 +105,10 @@ class _Side:
 
 
 class ReferenceTerm:
-    """`operand` is the position of an argument whose dofs are given. With `interpolate`, arguments are dofs."""
+    """`operand` is the position of an argument whose dofs are given.
+
+    With `interpolate`, the first argument stands for dofs.
+    """
 
     def __init__(
         self,
@@ -141,10 +144,10 @@ class ReferenceTerm:
             entity = quadrature.entity_cell(mesh.cell.name, dimension_of(integral.kind, integral.domain), integral.rule)
             self.points, self.weights = quadrature.make_rule(entity, integral.rule)
 
-    def _tensors(self, entities: Entities, chosen: slice, inputs: Inputs, parameters: np.ndarray) -> np.ndarray:
+    def tensors(self, entities: Entities, chosen: slice, inputs: Inputs, parameters: np.ndarray) -> np.ndarray:
         """Return the element tensors' sums over some of the points."""
         sides = [
-            _Side(self.mesh, cells, self.placements[placement], self.points[chosen])
+            Side(self.mesh, cells, self.placements[placement], self.points[chosen])
             for cells, placement in zip(entities.cells.T, entities.placements[0], strict=True)
         ]
         #: Gives values at (entity, point) the axes of the arguments.
@@ -162,7 +165,8 @@ class ReferenceTerm:
             if terminal not in self.axes:
                 dofs = inputs.vectors[terminal] if isinstance(terminal, Coefficient) else inputs.operand
                 return side.function(node, self.spaces[terminal], dofs)[spread]
-            own = side.basis(node, self.spaces[terminal], None if self.dual is None else self.dual[:, :, chosen])
+            dual = self.dual[:, :, chosen] if self.dual is not None and terminal is self.axes[0] else None
+            own = side.basis(node, self.spaces[terminal], dual)
             # The functions of the other side are zero on this one. Each argument has an axis of its own.
             values = np.concatenate([own if other is side else np.zeros_like(own) for other in sides], axis=2)
             return values.reshape(*own.shape[:2], *(-1 if v is terminal else 1 for v in self.axes))
@@ -187,7 +191,7 @@ class ReferenceTerm:
                 for start in range(0, len(alike), step):
                     entities = self.entities[alike[start : start + step]]
                     tensors: Any = sum(
-                        self._tensors(entities, slice(q, q + points), inputs, parameters)
+                        self.tensors(entities, slice(q, q + points), inputs, parameters)
                         for q in range(0, len(self.points), points)
                     )
                     if self.destinations is None:

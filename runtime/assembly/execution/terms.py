@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -33,8 +33,8 @@ class KernelTerm:
         self.dtype = self.kernel.request.dtype
         integral = self.kernel.request.integral
         inputs = self.kernel.inputs
-        self._coefficients = integral.coefficients()
-        self._constants = [self._coefficients[n] for n in constants_layout(integral).starts]
+        self.coefficients = integral.coefficients()
+        self._constants = [self.coefficients[n] for n in constants_layout(integral).starts]
         self._parameters = [value for region in integral.regions for value in region.parameters]
         #: The constants that are on the device, and their array there.
         self._sent = b""
@@ -43,26 +43,26 @@ class KernelTerm:
         self._launch = self.device.build(self.kernel.source, self.kernel.name, scalars)
         if self.kernel.schedule.mapping == Mapping.LANES:
             self.device.finish_building(self.kernel.source, self.kernel.name, scalars)
-        self._arguments: list[Any] = [None if x.role in _PER_RUN + _PER_LAUNCH else site.argument(x) for x in inputs]
+        self.arguments: list[Any] = [None if x.role in _PER_RUN + _PER_LAUNCH else site.argument(x) for x in inputs]
         self._per_run = [(n, given) for n, given in enumerate(inputs) if given.role in _PER_RUN]
         self._per_launch = [(n, given.role) for n, given in enumerate(inputs) if given.role in _PER_LAUNCH]
-        self._tensors: Array | None = None
-        self._collections: list[Collection] = []
+        self.tensors: Array | None = None
+        self.collections: list[Collection] = []
         output = next((given for given in inputs if given.role == Role.OUTPUT), None)
         if output is not None and self.kernel.schedule.strategy == Strategy.TWO_PASS:
             most = max(launch.size for launch in self.batches.launches)
-            self._tensors = self.device.zeros(most * output.per_batch, self.dtype)
+            self.tensors = self.device.zeros(most * output.per_batch, self.dtype)
             if destinations is not None:
-                self._collections = destinations.collections(self.batches, self.device)
+                self.collections = destinations.collections(self.batches, self.device)
 
     def compulsory_bytes(self) -> dict[Hashable, int]:
         """Return the size of each input that no schedule could do without."""
         sizes: dict[Hashable, int] = {}
-        for given, array in zip(self.kernel.inputs, self._arguments, strict=True):
+        for given, array in zip(self.kernel.inputs, self.arguments, strict=True):
             itemsize = np.dtype(given.dtype).itemsize
             source = given.subject.source
             if given.role in (Role.COEFFICIENT, Role.OPERAND) and source is not None:
-                function = self._coefficients[source.position] if given.role == Role.COEFFICIENT else source
+                function = self.coefficients[source.position] if given.role == Role.COEFFICIENT else source
                 sizes[function] = itemsize * self.site.space_of(source).size
             elif given.role in (Role.NODES, Role.QUANTITY, Role.STASH):
                 sizes[self, given.name] = itemsize * given.per_batch * len(self.batches.entities) // self.batches.width
@@ -70,9 +70,13 @@ class KernelTerm:
                 sizes[given.role] = array.nbytes
         return sizes
 
+    def constants(self, inputs: Inputs) -> list[Any]:
+        """List the entries of the array of constants."""
+        dofs = [dof for w in self._constants for dof in inputs.constants[w]]
+        return dofs + [inputs.constant(value) for value in self._parameters]
+
     def _uploaded(self, inputs: Inputs) -> Array | None:
-        parameters = [inputs.constant(value) for value in self._parameters]
-        values = np.concatenate([*(inputs.constants[w] for w in self._constants), parameters])
+        values = np.array(self.constants(inputs), float)
         if values.tobytes() != self._sent:
             self._sent = values.tobytes()
             self._on_device = self.device.to_device(values, self.dtype)
@@ -81,10 +85,10 @@ class KernelTerm:
     def _current(self, given: Input, output: Array | None, inputs: Inputs) -> Array | None:
         role = given.role
         if role == Role.OUTPUT:
-            return output if self._tensors is None else self._tensors
+            return output if self.tensors is None else self.tensors
         if role == Role.COEFFICIENT:
             assert given.subject.source is not None
-            return inputs.vectors[self._coefficients[given.subject.source.position]]
+            return inputs.vectors[self.coefficients[given.subject.source.position]]
         if role == Role.CONSTANTS:
             return self._uploaded(inputs)
         if role == Role.OPERAND:
@@ -100,17 +104,22 @@ class KernelTerm:
         share = self.kernel.code.batches_per_group or launch.size
         return Launch(launch.first, math.ceil(launch.size / share), launch.size)
 
-    def run(self, output: Array | None, inputs: Inputs) -> float:
-        """Add to the output. Without one, return the integral."""
-        arguments = self._arguments.copy()
-        for n, given in self._per_run:
-            arguments[n] = self._current(given, output, inputs)
-        for k, launch in enumerate(map(self._shaped, self.batches.launches)):
+    def launches(self, arguments: list[Any]) -> Iterator[Launch]:
+        """Yield each launch, with its numbers in place among the arguments."""
+        for launch in map(self._shaped, self.batches.launches):
             for n, role in self._per_launch:
                 arguments[n] = np.int32(launch.first if role == Role.FIRST else launch.steps)
+            yield launch
+
+    def run(self, output: Array | None, inputs: Inputs) -> float:
+        """Add to the output. Without one, return the integral."""
+        arguments = self.arguments.copy()
+        for n, given in self._per_run:
+            arguments[n] = self._current(given, output, inputs)
+        for k, launch in enumerate(self.launches(arguments)):
             self._launch(launch.groups, self.kernel.block, arguments)
-            if self._collections and output is not None and self._tensors is not None:
-                self.device.collect(output, *self._collections[k], self._tensors)
-        if self._tensors is None or self._collections:
+            if self.collections and output is not None and self.tensors is not None:
+                self.device.collect(output, *self.collections[k], self.tensors)
+        if self.tensors is None or self.collections:
             return 0.0
-        return self.device.total(self._tensors)
+        return self.device.total(self.tensors)

@@ -48,10 +48,10 @@ class Inputs:
         while self.pending:
             self.pending.pop(0).finish()
 
-    def constant(self, value: Expr) -> float:
-        """Return the value of an expression in literals, constants and the origin of the mesh."""
+    def constant(self, value: Expr) -> Any:
+        """Return the value of an expression in literals, constants and the origin: a number, or one for each sample."""
         if value.ufl_operands:
-            return float(evaluate_scalar(value, self.constant))
+            return evaluate_scalar(value, self.constant)
         if isinstance(value, Origin):
             return float(self.origin[value.axis])
         if not isinstance(value, Component):

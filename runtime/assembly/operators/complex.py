@@ -32,6 +32,9 @@ class ComplexMatrix(Matrix):
         self.parts = parts
         self.data = parts.data.view(self.dtype)
 
+    def with_data(self, data: Array) -> Matrix:
+        return ComplexMatrix(self.parts.with_data(data.view(self.parts.dtype)), self.trial)
+
     @functools.cached_property
     def indices(self) -> Array:  # type: ignore[override]
         return self.device.share(self.parts.pattern.columns()[::2] // 2)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -27,6 +28,12 @@ class Matrix(LinearMap):
         self.indptr = pattern.indptr
         self.data = self.device.empty(pattern.size, dtype)
         self._diagonal: list[Array] = []
+
+    def with_data(self, data: Array) -> Matrix:
+        """Return the matrix of this pattern with other entries."""
+        other = copy.copy(self)
+        other.data = data
+        return other
 
     @property
     def nnz(self) -> int:

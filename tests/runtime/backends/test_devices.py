@@ -129,7 +129,7 @@ def test_pocl_is_spared_its_header_where_a_source_can_do_without():
     (kernel,) = codegen.compile_form(atan2(w, 2) * exp(w) * v * dx, schedule="lanes4")
     for source in (kernel.source, get_device("opencl").library_source("vectors", "float32")):
         assert pocl.without_header(source)[1]
-    other = kernel.source.replace("exp(", "expm1(")
+    other = kernel.source.replace("atan2(", "atan2pi(")
     assert pocl.without_header(other) == (other, [])
 
 

@@ -1,0 +1,1 @@
+"""Assembly for many samples of the values at once."""

@@ -1,0 +1,1 @@
+"""Functionals, linear forms and solutions as functions of arrays, with their gradients, for any framework."""
