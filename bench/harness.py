@@ -30,7 +30,9 @@ LIBCEED = "0.12.0" if "avx512vl" in Path("/proc/cpuinfo").read_text() else "0.11
 ENVIRONMENTS = {
     "3.12": ["dolfinx-solver-real", "mpi4py", "ngsolve", "scikit-fem", "scipy", "gmsh", "setuptools"],
     "3.11": [f"libceed=={LIBCEED}", "numpy", "cffi"],
+    "3.11-gradients": ["torch==2.13.0", "torch-fem", "feax[amg]"],
 }
+_HOMES = {"libceed": "3.11", "feax": "3.11-gradients", "torchfem": "3.11-gradients"}
 
 
 def _interpreter(version: str) -> str:
@@ -48,7 +50,7 @@ def environment(version: str) -> Path:
     folder = WORK / f"python{version}"
     if not (folder / "ready").exists():
         print(f"installing {', '.join(ENVIRONMENTS[version])}", flush=True)
-        subprocess.run([_interpreter(version), "-m", "venv", folder], check=True)
+        subprocess.run([_interpreter(version.partition("-")[0]), "-m", "venv", folder], check=True)
         subprocess.run([folder / "bin/pip", "install", "-q", *ENVIRONMENTS[version]], check=True)
         (folder / "ready").touch()
     return folder / "bin"
@@ -58,11 +60,9 @@ class Peer:
     """The processes of one peer."""
 
     def __init__(self, name: str) -> None:
-        programs, count = (
-            environment("3.11" if name == "libceed" else "3.12"),
-            CORES if name in ("dolfinx", "libceed") else 1,
-        )
-        variables = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PEER_SIZE": str(count)}
+        programs, count = (environment(_HOMES.get(name, "3.12")), CORES if name in ("dolfinx", "libceed") else 1)
+        threads = str(CORES if name in ("feax", "torchfem") else 1)
+        variables = os.environ | {"OMP_NUM_THREADS": threads, "OPENBLAS_NUM_THREADS": threads, "PEER_SIZE": str(count)}
         with tempfile.TemporaryDirectory() as folder, Listener(f"{folder}/socket", backlog=count) as listener:
             command = [programs / "python", HERE / "peers/worker.py", f"with_{name}", listener.address]
             commands = [[programs / "mpiexec", "-n", str(count), *command]] if name == "dolfinx" else [command] * count

@@ -2,19 +2,20 @@ import re
 import shutil
 
 import pytest
-from support import EXAMPLES, ROOT, run
+from support import EXAMPLES, ROOT, require_frameworks, run
 
 import mcfc
 from mcfc import codegen, runtime
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_FRAMEWORKS = [pytest.param(name, marks=pytest.mark.frameworks) for name in ("README.md", "docs/gradients.md")]
 
 
 def blocks(path):
     return re.findall(r"^```(\w+)\n(.*?)^```", path.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("name", ["README.md", "docs/tutorial.md", "docs/kernels.md", "docs/solvers.md"])
+@pytest.mark.parametrize("name", ["docs/tutorial.md", "docs/kernels.md", "docs/solvers.md", *WITH_FRAMEWORKS])
 def test_code_blocks_run_and_print_what_they_say(name, tmp_path, monkeypatch, capsys):
     """The README's shell blocks install, and have their own test."""
     shutil.copytree(EXAMPLES, tmp_path / "examples")
@@ -22,6 +23,7 @@ def test_code_blocks_run_and_print_what_they_say(name, tmp_path, monkeypatch, ca
     scope = {}
     for language, code in blocks(ROOT / name):
         if language == "python":
+            require_frameworks(code)
             exec(code, scope)
             assert capsys.readouterr().out.splitlines() == re.findall(r"^print\(.*  # (.*)$", code, re.MULTILINE)
         elif name != "README.md":

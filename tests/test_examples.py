@@ -7,7 +7,7 @@ from math import log, pi
 import numpy as np
 import pytest
 from scipy.special import hankel1, i0, jv
-from support import EXAMPLES
+from support import EXAMPLES, require_frameworks
 
 from mcfc import load_ufl_file
 
@@ -27,21 +27,30 @@ PINS = {
     "bracket_vibration": [approx(value, rel=1e-7) for value in (790.855447795, 3235.51863574, 3380.38004069)],
     "advection_diffusion": [0, approx(0.005 / (0.005 + 8e-4 * pi), rel=2e-3)],
 }
+FRAMEWORK_PINS = {
+    "topology_optimisation": [approx(3.486990355598, rel=1e-8), approx(0.515767240301, rel=1e-7)],
+    "shape_optimisation": [approx(0.9227, abs=1e-4), approx(1, abs=2e-4)],
+    "neural_conductivity": [approx(0, abs=0.03)],
+}
 
 
 @pytest.fixture
 def numbers(tmp_path, monkeypatch, capsys):
     def run(name):
-        runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        script = EXAMPLES / f"{name}.py"
+        require_frameworks(script.read_text("utf-8"))
+        runpy.run_path(str(script), run_name="__main__")
         return [float(line.rpartition(":")[2]) for line in capsys.readouterr().out.splitlines()]
 
     monkeypatch.chdir(tmp_path)
     return run
 
 
-@pytest.mark.parametrize("name", PINS)
+@pytest.mark.parametrize(
+    "name", [*PINS, *(pytest.param(name, marks=pytest.mark.frameworks) for name in FRAMEWORK_PINS)]
+)
 def test_example_has_its_numbers(numbers, tmp_path, name):
-    assert numbers(name) == PINS[name]
+    assert numbers(name) == (PINS | FRAMEWORK_PINS)[name]
     assert list(tmp_path.glob("*.vtu"))
 
 

@@ -64,6 +64,7 @@ def main() -> None:
     for name, fields, colours in (
         ("optimal_control", {"u": "state", "p": "control"}, "RdBu_r"),
         ("periodic_cell", {"conductivity": "conductivity", "u": "periodic part of the temperature"}, "RdBu_r"),
+        ("neural_conductivity", {"truth": "conductivity", "learned": "what the network learns"}, "viridis"),
         ("advection_diffusion", {"start": "t = 0", "end": "t = π"}, "viridis"),
     ):
         for axes, (field, title) in zip(row(2), fields.items(), strict=True):
@@ -75,6 +76,17 @@ def main() -> None:
     axes.set(xlim=(-4, 4), ylim=(-4, 4), xticks=[-4, 0, 4], yticks=[-4, 0, 4])
     axes.add_patch(plt.Circle((0, 0), 3, fill=False, linestyle=":"))
     save("scattering_pml")
+
+    axes = plt.figure(figsize=(6, 2.8), layout="constrained").add_subplot()
+    read = meshio.read("topology_optimisation.vtu")
+    axes.tricontourf(*read.points.T[:2], read.point_data["density"], np.linspace(0, 1, 21), cmap="Greys", extend="both")
+    axes.set(title="held on the left, loaded on the right", aspect="equal", xticks=[0, 1, 2], yticks=[0, 1])
+    save("topology_optimisation")
+
+    for axes, name in zip(row(2), ("start", "end"), strict=True):
+        flat(axes, meshio.read(f"shape_optimisation_{name}.vtu"), "u", f"stress function at the {name}", "viridis")
+        axes.set(xlim=(-1.3, 1.3), ylim=(-1.3, 1.3), xticks=[-1, 0, 1], yticks=[-1, 0, 1])
+    save("shape_optimisation")
 
     field, curve = row(2)
     flat(field, meshio.read("boundary_multiplier.vtu"), "u", "temperature")

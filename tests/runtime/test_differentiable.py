@@ -10,6 +10,8 @@ from support import assert_close, bent, box, functions, mixed_box, python, share
 from mcfc import *
 from mcfc import runtime
 
+pytestmark = pytest.mark.frameworks
+
 MESH = shuffled(bent(box("triangle", 3))).with_tags(facet_tags={1: lambda x: x[0] < 0.2, 2: lambda x: x[1] < 0.2})
 V, x, n = FiniteElement("P", triangle, 2), SpatialCoordinate(triangle), FacetNormal(triangle)
 u, v, w = functions(V)
