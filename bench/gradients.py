@@ -6,20 +6,20 @@ A cube of P1 tetrahedra is held at x = 0, and has the value 1 in every component
 from __future__ import annotations
 
 import argparse
-import sys
-import time
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 from harness import WORK, load_mesh, mesh_file, peer
+from peers.timing import least_time
 
 import mcfc
 from mcfc import runtime
 from mcfc.runtime.jax import differentiable
 
-#: The solvers of each peer. Direct ones take minutes at this size.
-SOLVERS = {"feax": ("cg", "jacobi", "amg"), "torchfem": ("jacobi", "amg")}
+#: The solvers of each peer. Direct ones take minutes at this size, and FEAX's "cg" and "jacobi" 4 to 6 times its "amg".
+SOLVERS = {"feax": ("amg",), "torchfem": ("jacobi", "amg")}
 POISSON_RATIO = 0.3
 TOLERANCE = 1e-8
 
@@ -37,6 +37,10 @@ def ours(physics: str, mesh: Any) -> Any:
     return jax.jit(jax.value_and_grad(lambda material: (state(material) ** 2).sum()))
 
 
+def evaluate(function: Any, material: np.ndarray) -> Any:
+    return jax.block_until_ready(function(material))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cells", type=int, default=100_000)
@@ -52,8 +56,8 @@ def main() -> None:
     np.savez(WORK / "gradients.npz", points=mesh.points, cells=cells, material=material)
     print("| Problem | Cells | mcfc | FEAX | torch-fem | Lead |\n| --- | --- | --- | --- | --- | --- |")
     for physics in ("Poisson", "elasticity"):
-        function = ours(physics, mesh)
-        value, gradient = map(np.asarray, function(material))
+        run = functools.partial(evaluate, ours(physics, mesh), material)
+        value, gradient = map(np.asarray, run())
         own_times = []
         best = []
         for name, solvers in SOLVERS.items():
@@ -61,21 +65,15 @@ def main() -> None:
             for solver in solvers:
                 problem = physics, solver, str(WORK / "gradients.npz"), POISSON_RATIO, TOLERANCE
                 ((their_value, their_gradient),) = peer(name)("Gradient", *problem)
-                if (
-                    not np.isclose(their_value, value, 1e-6)
-                    or abs(their_gradient - gradient).max() > 1e-4 * abs(gradient).max()
-                ):
+                difference = abs(their_gradient - gradient).max() / abs(gradient).max()
+                if not (np.isclose(their_value, value, 1e-6) and difference < 1e-4):
                     raise SystemExit(f"{physics}: {name} with {solver} gives {their_value}, and mcfc {value}")
                 times[solver] = min(peer(name)("time")[0] for _ in range(options.rounds))
-                print(f"{physics}, {name}, {solver}: {times[solver]:.2f} s", file=sys.stderr)
-                start = time.perf_counter()
-                jax.block_until_ready(function(material))
-                own_times.append(time.perf_counter() - start)
+                own_times.append(least_time(run))
             best.append(min((seconds, solver) for solver, seconds in times.items()))
         columns = " | ".join(f"{seconds:.2f} s ({solver})" for seconds, solver in best)
-        print(
-            f"| {physics} | {mesh.num_cells:,} | {min(own_times):.3f} s | {columns} | {min(best)[0] / min(own_times):.1f}× |"
-        )
+        lead = min(best)[0] / min(own_times)
+        print(f"| {physics} | {mesh.num_cells:,} | {min(own_times):.3f} s | {columns} | {lead:.1f}× |", flush=True)
 
 
 if __name__ == "__main__":

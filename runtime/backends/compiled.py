@@ -35,7 +35,8 @@ _FEW = 256
 _PROGRAMS = 200
 #: The files of each program of operations. A program is built only once one of its operations is needed.
 LIBRARIES = {
-    "vectors": ("vectors.c", "reductions.c", "krylov.c", "sparse.c"),
+    "vectors": ("vectors.c", "reductions.c", "krylov.c", "prefetch.c", "sparse.c"),
+    "tiles": ("prefetch.c", "tiles.c"),
     "patterns": ("patterns.c",),
     "multigrid": ("multigrid.c",),
     "samples": ("reductions.c", "samples.c"),

@@ -20,13 +20,6 @@ KERNEL product(int n, GLOBAL real *y, GLOBAL const int *starts, GLOBAL const int
   }
 }
 
-/* A CPU does not prefetch well for several short rows at once, so we ask for the rows that follow. */
-#if defined __OPENCL_VERSION__ && (defined __x86_64__ || defined __aarch64__)
-#define AHEAD(pointer) __builtin_prefetch((const char *)(unsigned long)(pointer) + 4096)
-#else
-#define AHEAD(pointer)
-#endif
-
 /* For a matrix of dense squares, `columns` has only the node of each square. */
 #define PRODUCT_OF_BLOCKS(size) \
   EACH(node, n) \

@@ -92,9 +92,15 @@ class _Solvers(_Assemblers):
         options = problem.options
         super().__init__(mesh, {name: options[name] for name in ("device", "dtype", "schedule") if name in options})
         self._problem = problem
-        self.forward = RealSolver(problem.equation, mesh, problem.bcs, **options)
+        self.forward = self._solver(problem.equation, options)
         #: The inputs of the last single solve, whose matrix the forward solver still holds.
         self.held: dict[Any, np.ndarray] | None = None
+
+    def _solver(self, equation: Any, options: dict[str, Any]) -> RealSolver:
+        solver = RealSolver(equation, self.mesh, self._problem.bcs, **options)
+        if not any(own.is_points for own in self._problem.inputs):  # each moved mesh gets new solvers
+            solver.expect_many_solves()
+        return solver
 
     @cached_property
     def adjoint(self) -> RealSolver:
@@ -107,7 +113,7 @@ class _Solvers(_Assemblers):
         if hasattr(options.get("preconditioner"), "integrals"):
             options["preconditioner"] = adjoint(options["preconditioner"])
         options["atol"] = 0.0
-        return RealSolver(problem.adjoint_form == 0, self.mesh, problem.bcs, **options)
+        return self._solver(problem.adjoint_form == 0, options)
 
 
 class _OfEquation(Differentiable[_Solvers]):

@@ -113,6 +113,10 @@ class RealSolver:
         self.history: list[float] = []
         self.linear_iterations = 0
 
+    def expect_many_solves(self) -> None:
+        """Say, before the first solve, that a dearer set-up will pay."""
+        self._linear.blocks.is_reused = True
+
     def _preconditioner(self, given: Any) -> str | RealAssembler:
         if not hasattr(given, "integrals"):
             return given or "none"

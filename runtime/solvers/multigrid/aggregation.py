@@ -15,9 +15,10 @@ from mcfc.runtime.assembly.operators.matrix import Matrix
 from mcfc.runtime.backends.device import Array, Device
 from mcfc.runtime.backends.host import HOST
 from mcfc.runtime.backends.multigrid_steps import Rows
+from mcfc.runtime.backends.tiles import Shape, Tiles
 from mcfc.runtime.meshes.ordering import by_first_use, stable_order
 from mcfc.runtime.parallel import messages
-from mcfc.runtime.solvers.multigrid.levels import Level, Solving, Transfer, largest_eigenvalue
+from mcfc.runtime.solvers.multigrid.levels import Level, Product, Solving, Transfer, largest_eigenvalue
 from mcfc.runtime.solvers.multigrid.transfers import ToAggregates
 from mcfc.runtime.spaces.rigid_modes import rigid_modes
 
@@ -118,12 +119,22 @@ class _Inverse:
         self.device.product(x, *self._rows, b)
 
 
+def _product_on(device: Device, matrix: Any, dtype: str) -> Product:
+    tiles = Tiles.if_faster(matrix, Shape(*[_node_size(matrix)] * 2), device, dtype)
+    if tiles is not None:
+        return tiles.apply
+    rows = Rows.of(matrix, device, dtype)
+    return lambda x, y: device.product(y, *rows, x)
+
+
+def _node_size(matrix: Any) -> int:
+    return matrix.blocksize[0] if matrix.format == "bsr" else 1
+
+
 def _on_device(coarse: _Coarse, device: Device, dtype: str) -> Level:
     level = Level(device, coarse.matrix.shape[0], dtype)
-    rows = Rows.of(coarse.matrix, device, dtype)
-    level.set_matrix(
-        lambda x, y: device.product(y, *rows, x), device.share(coarse.scaling.astype(dtype)), coarse.radius
-    )
+    scaling = device.share(coarse.scaling.astype(dtype))
+    level.set_matrix(_product_on(device, coarse.matrix, dtype), scaling, coarse.radius)
     return level
 
 
@@ -175,9 +186,10 @@ def aggregate_below(level: Level, matrix: Matrix) -> list[int]:
     nodes = stable_order(by_first_use(numbering.nodes, numbering.count)[: numbering.owned])
     own = _Part(matrix.to_host(), modes * (scaling != 0)[:, None], scaling, space.field_dofs(0, nodes).ravel())
     parts = messages.gather(comm, own)
+    node_size = space.layout.fields[0].copies if are_coupled else 1
     shares = []
     if parts:
-        hierarchy = _hierarchy(parts, space.layout.fields[0].copies if are_coupled else 1, level.radius)
+        hierarchy = _hierarchy(parts, node_size, level.radius)
         shares = [hierarchy] * len(parts)
         if hierarchy and len(parts) > 1:
             ends = np.cumsum([0, *(len(part.scaling) for part in parts)])
@@ -187,7 +199,9 @@ def aggregate_below(level: Level, matrix: Matrix) -> list[int]:
     hierarchy = messages.scatter(comm, shares)
     level.below = None
     for n, coarse in enumerate(hierarchy):
-        transfer: Transfer = ToAggregates(coarse.prolongation, device, dtype, None if n else comm)
+        shape = Shape(node_size, _node_size(coarse.matrix))
+        node_size = shape.width
+        transfer: Transfer = ToAggregates(coarse.prolongation, shape, device, dtype, None if n else comm)
         is_small = coarse.matrix.shape[0] <= _COARSEST
         below: Solving = _Inverse(coarse.matrix, device, dtype) if is_small else _on_device(coarse, device, dtype)
         level.below = transfer, below

@@ -16,6 +16,8 @@ from mcfc.runtime.solvers.system import System
 
 #: Dofs from which multigrid makes up for its set-up.
 _LARGE = 30_000
+#: The same where one set-up serves many solves. Below this, the launches of a cycle cost more than Jacobi's steps.
+_LARGE_WHEN_REUSED = 10_000
 #: Where most rows add up to this part of their diagonal, a mass term dominates, and Jacobi needs under 100 iterations.
 _MASS_SHARE = 0.02
 #: The algebraic levels are made anew once a solve takes this many times the iterations of the first that had them.
@@ -30,6 +32,8 @@ class Blocks:
         self.device = system.device
         self.assembler = assembler
         self.is_own = is_own
+        #: Whether many solves are expected.
+        self.is_reused = False
         self._fields = system.space.layout.fields
         #: For each field, the factor that makes its block positive, if that is wanted.
         self._signs = [1.0] * len(self._fields)
@@ -38,7 +42,8 @@ class Blocks:
     @functools.cached_property
     def may_pay(self) -> bool:
         """Tell whether the size, the elements and the form speak for multigrid."""
-        if self.system.size < _LARGE or not is_stiff(self.assembler.integrals):
+        least = _LARGE_WHEN_REUSED if self.is_reused else _LARGE
+        if self.system.size < least or not is_stiff(self.assembler.integrals):
             return False
         return all(coarser_bases(field.basis) for field in self._fields)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import scipy
 
 from mcfc.runtime.backends.device import Array, Device
 from mcfc.runtime.backends.multigrid_steps import Rows, cycle_steps_on
+from mcfc.runtime.backends.tiles import Shape, Tiles
 from mcfc.runtime.meshes.ordering import ranges
 from mcfc.runtime.solvers.multigrid.subspaces import interpolation_table
 from mcfc.runtime.spaces.ghosts import Ghosts, with_ghosts
@@ -71,21 +73,33 @@ class BetweenDegrees:
         self._steps.transfer(fine, self._up, self._with_ghosts(1, coarse), self._copies, adds=True)
 
 
-class ToAggregates:
-    """With a communicator, each rank has its own rows of the prolongation, and the whole of the level below."""
+def _transfer(matrix: Any, shape: Shape, device: Device, dtype: str) -> Callable[[Array, Array, bool], None]:
+    """Return what writes the product with its first argument into its second, or adds it."""
+    # Rounding a transfer changes the energy of a mode only by the square of the error, and keeps the cycle symmetric.
+    tiles = Tiles.if_faster(matrix, shape, device, dtype, is_rounded=True)
+    if tiles is not None:
+        return tiles.apply
+    steps = cycle_steps_on(device)
+    rows = Rows.of(matrix, device, dtype)
+    return lambda x, y, adds: steps.transfer(y, rows, x, 1, adds)
 
-    def __init__(self, prolongation: Any, device: Device, dtype: str, comm: Any = None) -> None:
-        self._steps = cycle_steps_on(device)
+
+class ToAggregates:
+    """With a communicator, each rank has its own rows of the prolongation, and the whole of the level below.
+
+    `shape` has the unknowns of a node, and those of an aggregate.
+    """
+
+    def __init__(self, prolongation: Any, shape: Shape, device: Device, dtype: str, comm: Any = None) -> None:
         self._device = device
         self._comm = comm
-        prolongation = prolongation.tocsr()
-        self._up = Rows.of(prolongation, device, dtype)
-        self._down = Rows.of(prolongation.T, device, dtype)
+        self._up = _transfer(prolongation, shape, device, dtype)
+        self._down = _transfer(prolongation.T, Shape(shape.width, shape.height), device, dtype)
 
     def restrict(self, fine: Array, coarse: Array) -> None:
-        self._steps.transfer(coarse, self._down, fine, 1, adds=False)
+        self._down(fine, coarse, False)
         if self._comm is not None:
             self._device.upload(coarse, self._comm.allreduce(self._device.to_host(coarse)))
 
     def add_prolonged(self, coarse: Array, fine: Array) -> None:
-        self._steps.transfer(fine, self._up, coarse, 1, adds=True)
+        self._up(coarse, fine, True)
