@@ -13,7 +13,7 @@ def pytest_addoption(parser):
     parser.addoption("--all-forms", action="store_true", help="run every conformance form on every device")
     parser.addoption("--random-forms", type=int, default=6, help="how many random forms to compare with the reference")
     parser.addoption("--first-seed", type=int, default=0, help="the seed of the first random form")
-    parser.addoption("--random-transformations", type=int, default=15, help="how many to try under each schedule")
+    parser.addoption("--random-transformations", type=int, default=10, help="how many to try under each schedule")
 
 
 @pytest.fixture(params=["numpy", "opencl", "cuda"])

@@ -1,3 +1,4 @@
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -12,6 +13,8 @@ pytestmark = pytest.mark.skipif(not MPIEXEC, reason="needs mpiexec")
 
 @pytest.mark.parametrize(("ranks", "device"), [(1, "numpy"), (2, "opencl"), (3, "numpy"), (4, "numpy")])
 def test_ranks_agree_with_one_process(tmp_path, ranks, device):
+    if ranks > max(3, os.cpu_count() or 1):
+        pytest.skip("ranks that share cores take minutes, so only three of them do")
     done = run(
         MPIEXEC,
         "-n",
