@@ -1,5 +1,7 @@
 """Meshes, devices, assembly and solvers."""
 
+import atexit
+
 from mcfc.runtime.arrays import to_host
 from mcfc.runtime.assembly.assembler import Assembler, assemble, assemble_system
 from mcfc.runtime.assembly.conditions.dirichlet import DirichletBC
@@ -20,6 +22,9 @@ from mcfc.runtime.spaces.function import Function
 from mcfc.runtime.vtk import TimeSeries, write
 
 from mcfc.runtime import dolfinx as dolfinx  # isort: skip
+from mcfc.runtime.shutdown import clear_caches_of_typing
+
+atexit.register(clear_caches_of_typing)
 
 __all__ = [
     "Assembler", "DirichletBC", "Function", "Matrix", "Mesh", "MixedMesh", "Operator", "Solver", "TimeSeries",

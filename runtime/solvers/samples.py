@@ -79,7 +79,9 @@ class SampledSystems:
         name = "cg_each" if self.form.is_symmetric else "bicgstab_each"
         device.run(name, dtype, size, x, reached, *matrices, b, *limits, work, groups=count, library="samples")
         is_solved = (device.to_host(reached) <= tolerances) & np.isfinite(units[:, 0])
-        return np.where(is_solved[:, None], device.to_host(x).reshape(count, size), 0) * units, is_solved
+        solutions = np.zeros((count, size), units.dtype)
+        solutions[is_solved] = device.to_host(x).reshape(count, size)[is_solved] * units[is_solved]
+        return solutions, is_solved
 
     def solve(self, samples: Samples, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return solutions that are 0 at the fixed dofs, and which of them meet the tolerance."""

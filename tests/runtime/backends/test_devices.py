@@ -157,3 +157,7 @@ def test_sparse_products_take_rows_of_any_length(compiled, longest):
     y = device.empty(len(starts) - 1, "float64")
     device.product(y, *map(device.to_device, (starts, columns, values, x)))
     assert_close(y, scipy.sparse.csr_array((values, columns, starts), (y.size, 50)) @ x)
+
+
+def test_a_script_ends_without_a_report_of_leaks():
+    assert "leaked" not in python("from mcfc import runtime; mesh = runtime.unit_square(2)").stderr
