@@ -203,7 +203,7 @@ def test_the_default_takes_multigrid_only_where_it_pays(small_is_large):
     assert chosen(lambda u, v: (div(u) * div(v) + dot(u, v)) * dx, FiniteElement("RT", triangle, 1)) == "jacobi"
 
 
-@pytest.mark.parametrize("shift", [0, 60])
+@pytest.mark.parametrize("shift", [0, 200])
 def test_the_default_goes_on_without_multigrid_when_that_fails(small_is_large, monkeypatch, shift):
     monkeypatch.setattr(linear, "_MULTIGRID_PATIENCE", 500 if shift else 2)
     u, v, _ = functions(FiniteElement("P", triangle, 2))
