@@ -159,8 +159,10 @@ from mcfc.operators.algebra import (
     system,
 )
 from mcfc.operators.derivative import derivative, diff
+from mcfc.star_import import spare_variables as _spare_variables
 
 _install_syntax()
+_spare_variables(__name__)
 
 # Older names.
 rot = curl
@@ -168,6 +170,7 @@ atan_2 = atan2
 Max = max_value
 Min = min_value
 
+# A new name also goes into the list in `star_import`.
 __all__ = [
     "And", "Argument", "Arguments", "BasixElement", "Cell", "CellDiameter", "CellEdgeVectors", "CellNormal",
     "CellSurfaceArea", "CellVertices", "CellVolume", "Circumradius", "Coefficient", "Coefficients", "Constant",

@@ -5,7 +5,16 @@ from __future__ import annotations
 from mcfc import syntax
 from mcfc.algorithms import evaluation, graph, printing
 from mcfc.elements.classes import VectorElement
-from mcfc.expr import arithmetic, conditionals, differential, functions, indexing, restrictions, tensor_algebra
+from mcfc.expr import (
+    arithmetic,
+    complex_parts,
+    conditionals,
+    differential,
+    functions,
+    indexing,
+    restrictions,
+    tensor_algebra,
+)
 from mcfc.expr.geometry import GeometricQuantity
 from mcfc.forms.form import Form, Integral
 from mcfc.operators import algebra
@@ -15,6 +24,8 @@ def install() -> None:
     syntax.arithmetic = arithmetic.operate
     syntax.product = arithmetic.Product
     syntax.absolute = functions.absolute
+    syntax.real = complex_parts.real
+    syntax.imag = complex_parts.imag
     syntax.comparisons = {"<": conditionals.lt, "<=": conditionals.le, ">": conditionals.gt, ">=": conditionals.ge}
     syntax.subscript = indexing.subscript
     syntax.as_tensor = indexing.as_tensor

@@ -15,6 +15,8 @@ Meaning = Callable[..., Any]
 arithmetic: Meaning
 product: Meaning
 absolute: Meaning
+real: Meaning
+imag: Meaning
 #: By the symbol of the comparison.
 comparisons: Mapping[str, Meaning]
 subscript: Meaning

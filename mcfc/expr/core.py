@@ -272,6 +272,15 @@ class Expr:
     def T(self) -> Expr:
         return syntax.transpose(self)
 
+    # NumPy's `real` and `imag` ask for these two. Without them, they would take any expression to be real.
+    @property
+    def real(self) -> Expr:
+        return syntax.real(self)
+
+    @property
+    def imag(self) -> Expr:
+        return syntax.imag(self)
+
     def dx(self, *indices: object) -> Expr:
         """Differentiate by one coordinate after another."""
         return syntax.partial_derivative(self, *indices)
