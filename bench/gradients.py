@@ -18,8 +18,8 @@ import mcfc
 from mcfc import runtime
 from mcfc.runtime.jax import differentiable
 
-#: The solvers of each peer. Direct ones take minutes at this size, and FEAX's "cg" and "jacobi" 4 to 6 times its "amg".
-SOLVERS = {"feax": ("amg",), "torchfem": ("jacobi", "amg")}
+#: The solvers of each peer. Without multigrid, FEAX's conjugate gradients take 4 to 6 times as long.
+SOLVERS = {"feax": ("amg",), "torchfem": ("jacobi", "amg", "direct")}
 POISSON_RATIO = 0.3
 TOLERANCE = 1e-8
 

@@ -30,7 +30,7 @@ LIBCEED = "0.12.0" if "avx512vl" in Path("/proc/cpuinfo").read_text() else "0.11
 ENVIRONMENTS = {
     "3.12": ["dolfinx-solver-real", "mpi4py", "ngsolve", "scikit-fem", "scipy", "gmsh", "setuptools"],
     "3.11": [f"libceed=={LIBCEED}", "numpy", "cffi"],
-    "3.11-gradients": ["torch==2.13.0", "torch-fem", "feax[amg]"],
+    "3.11-gradients": ["torch==2.13.0", "torch-fem", "pypardiso", "feax[amg]"],
 }
 _HOMES = {"libceed": "3.11", "feax": "3.11-gradients", "torchfem": "3.11-gradients"}
 

@@ -28,11 +28,7 @@ class Gradient:
         held = feax.DirichletBCSpec(lambda x: jnp.isclose(x[0], 0), "all", 0.0)
         moved = feax.DirichletBCSpec(lambda x: jnp.isclose(x[0], 1), "all", 1.0)
         bc = feax.DirichletBCConfig([held, moved]).create_bc(problem)
-        limits = {"solver": "cg", "tol": tolerance, "atol": 0.0}
-        if solver == "amg":
-            options = feax.AMGSolverOptions(**limits)
-        else:
-            options = feax.KrylovSolverOptions(use_jacobi_preconditioner=solver == "jacobi", **limits)
+        options = {"amg": feax.AMGSolverOptions}[solver](solver="cg", tol=tolerance, atol=0.0)
         self.material = jnp.asarray(arrays["material"])
         structure = feax.TracedStructure.from_problem(problem)
         example = feax.TracedParams(volume_vars=(self.material,))

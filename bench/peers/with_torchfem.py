@@ -24,7 +24,8 @@ class Gradient:
         self.unit = getattr(self.model.material, self.tensor_name)
         self.model.constraints[(points[:, 0] == 0) | (points[:, 0] == 1)] = True
         (self.model.temperatures if self.is_scalar else self.model.displacements)[points[:, 0] == 1] = 1.0
-        self.options = {"method": "cg", "preconditioner": solver, "stol": tolerance, "rtol": 10 * tolerance}
+        method = {"method": "direct"} if solver == "direct" else {"method": "cg", "preconditioner": solver}
+        self.options = method | {"stol": tolerance, "rtol": 10 * tolerance}
         self.value = self.run()
 
     def run(self) -> tuple[float, np.ndarray]:
