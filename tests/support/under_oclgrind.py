@@ -1,4 +1,4 @@
-"""Runs the GPU schedules on Oclgrind's device: conformance forms by their keys, every kind of operator, and solvers."""
+"""Runs the GPU schedules on Oclgrind's device: conformance forms by their keys, operators, solvers and samples."""
 
 import json
 import sys
@@ -42,3 +42,14 @@ sparsity._SMALL = 0
 aggregation._COARSEST = 8
 solution = runtime.solve(equation, box(triangle, 3), device=device, preconditioner="multigrid", rtol=1e-4)
 assert_close(solution, np.ones(49), 1e-2)
+
+# Batches of samples, whose solvers meet at barriers in every step.
+mesh, (u, v, w) = box(triangle, 3), functions(FiniteElement("P", triangle, 1))
+sizes = np.array([[1.0], [2.0]])
+values = {w: sizes * np.ones(16)}
+assert_close(runtime.to_host(runtime.Assembler(w * dx, mesh, device=device).assemble_samples(values)), sizes[:, 0])
+for a in (w * u * v * dx, (w * u + 0.01 * u.dx(0)) * v * dx):
+    solver = runtime.Solver(
+        a == w * w * v * dx, mesh, [runtime.DirichletBC(u.ufl_element(), w)], device=device, rtol=1e-6
+    )
+    assert_close(solver.solve_samples(values), values[w], 1e-4)
