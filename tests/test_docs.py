@@ -2,7 +2,8 @@ import re
 import shutil
 
 import pytest
-from support import EXAMPLES, ROOT, require_frameworks, run
+from support import EXAMPLES, ROOT, run
+from support.frameworks import require_frameworks
 
 import mcfc
 from mcfc import codegen, runtime

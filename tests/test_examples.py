@@ -7,7 +7,8 @@ from math import log, pi
 import numpy as np
 import pytest
 from scipy.special import hankel1, i0, jv
-from support import EXAMPLES, require_frameworks
+from support import EXAMPLES
+from support.frameworks import require_frameworks
 
 from mcfc import load_ufl_file
 

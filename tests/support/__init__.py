@@ -1,13 +1,11 @@
 """What the tests share."""
 
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
-import pytest
 
 from mcfc import Coefficient, TestFunction, TrialFunction, runtime
 from mcfc.cells import as_cell
@@ -64,12 +62,6 @@ def random_values(form, mesh, seed=0, scale=0.1):
     random = np.random.default_rng(seed)
     spaces = {w: runtime.Function(w.ufl_element(), mesh, device="numpy").space for w in form.coefficients()}
     return {w: 0.5 + scale * random.standard_normal(space.size) for w, space in spaces.items()}
-
-
-def require_frameworks(code):
-    """Skip the rest of a test if some code imports JAX or PyTorch, and that is not installed."""
-    for name in re.findall(r"^import (jax|torch)$", code, re.MULTILINE):
-        pytest.importorskip(name)
 
 
 def run(*command, cwd=None, timeout=600, succeeds=True, **variables):
