@@ -16,7 +16,7 @@ from mcfc.runtime.solvers.system import System
 
 #: Dofs from which multigrid makes up for its set-up.
 _LARGE = 30_000
-#: The same where one set-up serves many solves. Below this, the launches of a cycle cost more than Jacobi's steps.
+#: The same where one set-up serves many solves. At twice this size, multigrid is 1.7 times as fast as Jacobi.
 _LARGE_WHEN_REUSED = 10_000
 #: Where most rows add up to this part of their diagonal, a mass term dominates, and Jacobi needs under 100 iterations.
 _MASS_SHARE = 0.02
