@@ -24,7 +24,7 @@ from mcfc.codegen.cache import cache_directory, give_libraries_a_cache
 from mcfc.codegen.spec.request import Processor
 from mcfc.codegen.spec.schedules import MOST_THREADS
 from mcfc.errors import DeviceError
-from mcfc.runtime.backends import pocl
+from mcfc.runtime.backends import pocl, pocl_target
 from mcfc.runtime.backends.compiled import CompiledDevice, Launcher
 
 #: The driver fills arrays on one core, but needs no kernel. It gets those that are shorter than the first number, and
@@ -80,6 +80,14 @@ class OpenCLDevice(CompiledDevice):
         self.threads = min(device.max_compute_units, cores)
         self.largest_array = device.max_mem_alloc_size
         self._is_bundled = pocl.is_bundled(device.platform.version)
+        #: The processor that the bundled PoCL has been told to compile for, if its own choice does not work.
+        self.target: str | None = None
+        self._lack_of_target = ""
+        if self._is_bundled:
+            try:
+                self.target = pocl_target.retarget(device.int_ptr, device.platform.version, device.version)
+            except DeviceError as error:
+                self._lack_of_target = str(error)
         #: Whether its arrays are plain memory of a Linux process.
         self._is_on_host = not self.is_gpu and hasattr(mmap, "MADV_HUGEPAGE")
         self._filled = 0
@@ -94,7 +102,7 @@ class OpenCLDevice(CompiledDevice):
 
     @functools.cached_property
     def lack(self) -> str:  # type: ignore[override]
-        return _lack(self.device, self.is_gpu)
+        return self._lack_of_target or _lack(self.device, self.is_gpu)
 
     @functools.cached_property
     def processor(self) -> Processor:  # type: ignore[override]
@@ -197,6 +205,9 @@ class OpenCLDevice(CompiledDevice):
         options: list[str] = []
         if self._is_bundled:
             source, options = pocl.without_header(source)
+        if self.target:
+            # PoCL's cache goes by LLVM's name and the options, and a Zen 3 may share a home folder with a Zen 4.
+            options.append(f"-DMCFC_TARGET={self.target}")
         # PyOpenCL keeps the binaries of drivers that keep none themselves, such as AMD's.
         has_cache = self.cl.characterize.has_src_build_cache(self.device)
         folder = False if has_cache else str(cache_directory() / "binaries")

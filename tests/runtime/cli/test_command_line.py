@@ -13,6 +13,7 @@ from support import CONFORMANCE, ROOT, assert_close, box, reference, run
 from mcfc import *
 from mcfc import runtime
 from mcfc.runtime.assembly.execution import setup
+from mcfc.runtime.backends.selection import get_device
 from mcfc.runtime.cli import timings
 from mcfc.runtime.cli.main import main
 
@@ -95,7 +96,12 @@ def test_a_c_program_gets_element_matrices_from_the_exported_files(forms):
     run("gcc", "-Wall", "-Werror", "-I.", ROOT / "tests/support/host.c", "-o", "host", "-lOpenCL")
     # The PoCL wheel registers itself only with PyOpenCL's own loader.
     drivers = list(Path(pyopencl.__file__).parent.glob(".libs/libpocl*.so"))
-    found = run("./host", **({"OCL_ICD_VENDORS": drivers[0]} if drivers else {})).stdout
+    if not get_device("opencl").target:
+        found = run("./host", **({"OCL_ICD_VENDORS": drivers[0]} if drivers else {})).stdout
+    elif shutil.which("oclgrind"):
+        found = run("oclgrind", "./host").stdout
+    else:
+        pytest.skip("on this processor the bundled PoCL works only through mcfc, and there is no Oclgrind")
     mesh = runtime.Mesh([[0, 0], [2, 0], [0, 1], [3, 2]], [[0, 1, 2], [1, 2, 3]], triangle)
     expected = runtime.Assembler(forms["a"], mesh, device="numpy").element_tensors({"kappa": [1, 2, 3, 4]})
     assert_close(np.array(found.split(), float).reshape(2, 3, 3), expected)
