@@ -1,5 +1,5 @@
 /* Elementary functions on vectors of doubles, within about two units of the last place. They take a few dozen
-   instructions, where a driver's take up to a thousand. pow, sin and cos leave rare arguments to the driver. */
+   instructions, where a driver's take up to a thousand. pow, sin and cos leave rare arguments to its scalar ones. */
 typedef union { realv value; mask bits; } mcfc_word;
 static inline mask mcfc_bits(realv x) { mcfc_word word; word.value = x; return word.bits; }
 static inline realv mcfc_from_bits(mask bits) { mcfc_word word; word.bits = bits; return word.value; }
@@ -9,7 +9,6 @@ static inline realv mcfc_from_bits(mask bits) { mcfc_word word; word.bits = bits
 /* The first part of ln 2 is so short that its product with an exponent is exact. */
 #define MCFC_LN2_HIGH 0x1.62e42fefa2p-1
 #define MCFC_LN2_LOW 0x1.9ef35793c7673p-41
-#define MCFC_RARE static __attribute__((noinline, cold)) realv
 #define MCFC_USUAL static inline __attribute__((always_inline)) realv
 
 /* NaN passes through. */
@@ -87,10 +86,11 @@ MCFC_USUAL mcfc_log(realv x)
 }
 
 /* pow */
-MCFC_RARE mcfc_rare_pow(realv x, realv y) { return pow(x, y); }
 MCFC_USUAL mcfc_pow(realv x, realv y)
 {
-  if (!MCFC_ALL((x > 0x1p-120) & (x < 0x1p120) & (y * y <= 8 * 8))) return mcfc_rare_pow(x, y);
+  /* Zeros are not rare: think of a density in a void, or the gradient of a first guess. */
+  const mask gives_zero = (mcfc_bits(x) == 0) & (y > 0);
+  if (!MCFC_ALL(((x > 0x1p-120) | gives_zero) & (x < 0x1p120) & (y * y <= 8 * 8))) return mcfc_rare_pow(x, y);
   realv e, rounded;
   const realv rest = mcfc_reduced_log(x, &e);
   /* The whole part of y e is taken out exactly, so a large or small x costs no digits. */
@@ -98,11 +98,10 @@ MCFC_USUAL mcfc_pow(realv x, realv y)
   const realv fraction = (short_y * e - whole) + (y - short_y) * e;
   const realv m = mcfc_reduced_exp(fraction * 0x1.62e42fefa39efp-1 + y * rest, &rounded);
   const realv scale = mcfc_power_of_two(rounded + whole);
-  return scale + scale * m;
+  return gives_zero ? (realv)(0) : scale + scale * m;
 }
 
 /* sin */
-MCFC_RARE mcfc_rare_sin(realv x) { return sin(x); }
 MCFC_USUAL mcfc_sin(realv x)
 {
   if (!MCFC_ALL(x * x < 1e10)) return mcfc_rare_sin(x);
@@ -111,7 +110,6 @@ MCFC_USUAL mcfc_sin(realv x)
 }
 
 /* cos */
-MCFC_RARE mcfc_rare_cos(realv x) { return cos(x); }
 MCFC_USUAL mcfc_cos(realv x)
 {
   if (!MCFC_ALL(x * x < 1e10)) return mcfc_rare_cos(x);

@@ -25,8 +25,24 @@ _SMALL = {
     "mcfc_lower": "{f} int mcfc_lower(int a, int b) {{ return a < b ? a : b; }}",
     "mcfc_higher": "{f} int mcfc_higher(int a, int b) {{ return a > b ? a : b; }}",
 }
-#: The functions of which `elementary.c` has faster versions, for vectors of doubles.
-ELEMENTARY = ("exp", "tanh", "log", "pow", "sin", "cos")
+#: For each precision, the functions of which we have our own versions for vectors. Those for doubles are in
+#: `elementary.c` and are faster than a driver's. Those for floats only keep large arguments from the driver's.
+ELEMENTARY = {"float64": ("exp", "tanh", "log", "pow", "sin", "cos"), "float32": ("sin", "cos", "tan")}
+
+# In some of PoCL's functions on vectors, a rare argument spoils the results of the other lanes: a zero does so in pow
+# with AVX-512, and a float from 2^23 on in sin, cos and tan. Its functions on scalars are right.
+_RARE_PARAMETERS = {"pow": "xy", "sin": "x", "cos": "x", "tan": "x"}
+_RARE = "#define MCFC_RARE static __attribute__((noinline, cold)) realv"
+_LANE_BY_LANE = """\
+MCFC_RARE mcfc_rare_{name}({parameters})
+{{
+  union {{ realv value; real lane[{lanes}]; }} result, {copies};
+  #pragma nounroll
+  for (int k = 0; k < {lanes}; ++k) result.lane[k] = {name}({arguments});
+  return result.value;
+}}"""
+_GUARDED = """\
+static inline realv mcfc_{name}(realv x) {{ return MCFC_ALL(x * x < 0x1p46f) ? {name}(x) : mcfc_rare_{name}(x); }}"""
 
 # It only takes its argument's address. Its value is 0, so that it can stand in an assignment.
 _PREFETCH = """\
@@ -76,14 +92,32 @@ def _bessel(names: list[str], language: str, dtype: str, lanes: int) -> list[str
     return lines
 
 
-def _elementary(names: list[str], lanes: int) -> list[str]:
+def _lane_by_lane(name: str, lanes: int) -> str:
+    parameters = _RARE_PARAMETERS[name]
+    return _LANE_BY_LANE.format(
+        name=name,
+        lanes=lanes,
+        parameters=", ".join(f"realv {x}" for x in parameters),
+        copies=", ".join(f"{x}s = {{{x}}}" for x in parameters),
+        arguments=", ".join(f"{x}s.lane[k]" for x in parameters),
+    )
+
+
+def _for_doubles(names: list[str]) -> list[str]:
     """Return the file's common part, and the sections that start with the names."""
     text = resources.files(__package__).joinpath("elementary.c").read_text()
     common, *sections = re.split(r"^/\* (\w+) \*/\n", text, flags=re.MULTILINE)
     definitions = dict(zip(sections[::2], sections[1::2], strict=True))
+    return [common, *(definitions[name] for name in names)]
+
+
+def _elementary(names: list[str], dtype: str, lanes: int) -> list[str]:
     in_all_lanes = " & ".join(f"m.s{k:x}" for k in range(lanes))
-    test = f"static inline int MCFC_ALL(mask m) {{ return ({in_all_lanes}) < 0; }}"
-    return [test, common, *(definitions[name] for name in names)]
+    lines = [f"static inline int MCFC_ALL(mask m) {{ return ({in_all_lanes}) < 0; }}", _RARE]
+    lines += [_lane_by_lane(name, lanes) for name in names if name in _RARE_PARAMETERS]
+    if dtype == "float64":
+        return lines + _for_doubles(names)
+    return lines + [_GUARDED.format(name=name) for name in names]
 
 
 def preamble(language: str, dtype: str, lanes: int, called: set[str]) -> str:
@@ -100,8 +134,8 @@ def preamble(language: str, dtype: str, lanes: int, called: set[str]) -> str:
         lines.append(_atomic(language, dtype))
     if "mcfc_prefetch" in called:
         lines.append(_PREFETCH)
-    if elementary := [name for name in ELEMENTARY if f"mcfc_{name}" in called]:
-        lines += _elementary(elementary, lanes)
+    if elementary := [name for name in ELEMENTARY[dtype] if f"mcfc_{name}" in called]:
+        lines += _elementary(elementary, dtype, lanes)
     bessel = sorted(name for name in called if name.startswith("mcfc_bessel"))
     if bessel:
         lines += _bessel(bessel, language, dtype, lanes)

@@ -216,7 +216,7 @@ class Printer:
 
     def _call(self, expr: p.Call) -> Text:
         name = expr.function.function.name if isinstance(expr.function, ResolvedFunction) else expr.function.name
-        if name in ELEMENTARY and self.on_vectors and self.target.dtype == "float64":
+        if self.on_vectors and name in ELEMENTARY[self.target.dtype]:
             name = f"mcfc_{name}"
         self.state.seen_functions.add(name)
         return Text(f"{name}({', '.join(map(self._widened, expr.parameters))})")

@@ -127,7 +127,14 @@ def test_oclgrind_finds_no_race_and_no_bad_access(tmp_path, request):
 
 def test_pocl_is_spared_its_header_where_a_source_can_do_without():
     (kernel,) = codegen.compile_form(atan2(w, 2) * exp(w) * v * dx, schedule="lanes4")
-    for source in (kernel.source, get_device("opencl").library_source("vectors", "float32")):
+    (single,) = codegen.compile_form(tan(w) * w**0.35 * v * dx, schedule="lanes8", dtype="float32")
+    (double,) = codegen.compile_form(sin(w) * w**0.35 * v * dx, schedule="lanes4")
+    for source in (
+        kernel.source,
+        single.source,
+        double.source,
+        get_device("opencl").library_source("vectors", "float32"),
+    ):
         assert pocl.without_header(source)[1]
     other = kernel.source.replace("atan2(", "atan2pi(")
     assert pocl.without_header(other) == (other, [])
