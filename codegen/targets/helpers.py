@@ -32,9 +32,8 @@ ELEMENTARY = {"float64": ("exp", "tanh", "log", "pow", "sin", "cos"), "float32":
 # In some of PoCL's functions on vectors, a rare argument spoils the results of the other lanes: a zero does so in pow
 # with AVX-512, and a float from 2^23 on in sin, cos and tan. Its functions on scalars are right.
 _RARE_PARAMETERS = {"pow": "xy", "sin": "x", "cos": "x", "tan": "x"}
-_RARE = "#define MCFC_RARE static __attribute__((noinline, cold)) realv"
 _LANE_BY_LANE = """\
-MCFC_RARE mcfc_rare_{name}({parameters})
+static __attribute__((noinline, cold)) realv mcfc_rare_{name}({parameters})
 {{
   union {{ realv value; real lane[{lanes}]; }} result, {copies};
   #pragma nounroll
@@ -113,7 +112,7 @@ def _for_doubles(names: list[str]) -> list[str]:
 
 def _elementary(names: list[str], dtype: str, lanes: int) -> list[str]:
     in_all_lanes = " & ".join(f"m.s{k:x}" for k in range(lanes))
-    lines = [f"static inline int MCFC_ALL(mask m) {{ return ({in_all_lanes}) < 0; }}", _RARE]
+    lines = [f"static inline int MCFC_ALL(mask m) {{ return ({in_all_lanes}) < 0; }}"]
     lines += [_lane_by_lane(name, lanes) for name in names if name in _RARE_PARAMETERS]
     if dtype == "float64":
         return lines + _for_doubles(names)

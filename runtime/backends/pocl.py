@@ -28,7 +28,7 @@ def is_bundled(version: str) -> bool:
 def without_header(source: str) -> tuple[str, list[str]]:
     """Return a source that declares its own built-ins, and its options. One that needs others is left as it is."""
     code = re.sub(r"/\*.*?\*/", "", source, flags=re.S)
-    defined = re.findall(r"^(?:#define|KERNEL|__kernel .* void|static inline \w+|MCFC_[A-Z]+) (\w+)\(", code, re.M)
+    defined = re.findall(r"^(?:#define|KERNEL|__kernel .* void|static .*? \w+|MCFC_[A-Z]+) (\w+)\(", code, re.M)
     for parameters in re.findall(r"^#define \w+\((.*?)\)", code, re.M):
         defined += parameters.split(", ")
     called = set(re.findall(r"\b(?!__builtin_)(\w+)\(", code)).difference(defined, _KEYWORDS)
