@@ -33,16 +33,19 @@ _LONGEST_NAME = 32
 _POINTER = struct.Struct("P")
 
 
-def better_target(name: str, features: Collection[str]) -> str | None:
-    """Return the processor to compile for in place of the one that LLVM names, or None if that one will do."""
-    if name == _UNKNOWN or (name == _ZEN_3 and "avx512f" in features):
-        return next((target for feature, target in _LIBRARY_TARGETS.items() if feature in features), _OLDEST_TARGET)
-    return None
-
-
 def _features() -> list[str]:
     with Path("/proc/cpuinfo").open() as lines:
         return next((line.split() for line in lines if line.startswith("flags")), [])
+
+
+def _better_target(name: str) -> str | None:
+    """Return the processor to compile for in place of the one that LLVM names, or None if that one will do."""
+    if name not in (_UNKNOWN, _ZEN_3):
+        return None
+    features = _features()
+    if name == _ZEN_3 and "avx512f" not in features:
+        return None
+    return next((target for feature, target in _LIBRARY_TARGETS.items() if feature in features), _OLDEST_TARGET)
 
 
 def _text_at(memory: int, address: int) -> bytes:
@@ -75,10 +78,10 @@ def retarget(record: int, platform_version: str, device_version: str) -> str | N
     """Give a device a target that works, if it needs one, and return it. `record` is the device's OpenCL handle."""
     name = device_version.rpartition("-linux-gnu-")[2]
     # A PoCL that was built for one machine, and not for distribution, has only the library for LLVM's name.
-    if "DISTRO" not in platform_version or "x86_64" not in device_version or name not in (_UNKNOWN, _ZEN_3):
+    if "DISTRO" not in platform_version or "x86_64" not in device_version:
         return None
     try:
-        target = better_target(name, _features())
+        target = _better_target(name)
         if target:
             # The device's version keeps LLVM's name, so a second call finds the target in the record already.
             name_pointer(record, (name, target)).value = _lasting_copy(target)
