@@ -151,13 +151,16 @@ class Support:
     """What a submesh is made of: the entities of some kinds of integral that have some tags, or None for all."""
 
     regions: tuple[tuple[str, tuple[int | str, ...] | None], ...]
+    #: How many times the mesh that has these tags was itself cut from another.
+    depth: int = 0
 
     @property
     def of_facets(self) -> bool:
         return self.regions[0][0] != "cell"
 
     def __repr__(self) -> str:
-        return " + ".join(f"{kind}s" + ("" if tags is None else f" {list(tags)}") for kind, tags in self.regions)
+        regions = (f"{kind}s" + ("" if tags is None else f" {list(tags)}") for kind, tags in self.regions)
+        return " + ".join(regions) + " of a submesh" * self.depth
 
 
 class HasDomain(Protocol):

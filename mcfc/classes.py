@@ -4,4 +4,4 @@ from mcfc.expr.core import CLASSES, Expr
 
 globals().update(CLASSES)
 __all__ = ["Expr"]
-__all__ += sorted(set(CLASSES) - {"Component", "Parameter"})
+__all__ += sorted(set(CLASSES) - {"Asinh", "Component", "ImagTimesI", "Log1p", "Parameter", "SeamTurn"})

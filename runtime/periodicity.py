@@ -11,6 +11,7 @@ import scipy
 from mcfc.errors import InputError, MeshError, UnsupportedError
 from mcfc.runtime.arrays import real_array
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
+from mcfc.runtime.meshes.seams import Seams
 from mcfc.runtime.meshes.tagging import Entity
 from mcfc.runtime.spaces.location import locate
 
@@ -31,7 +32,7 @@ def _images(given: Any, points: np.ndarray) -> np.ndarray:
 
 
 def _pairs(mesh: Mesh, given: Any) -> np.ndarray:
-    """Return rows of a vertex on the boundary and its image."""
+    """Return rows of a vertex on the boundary and its image. On the axis of a turn they are the same."""
     from scipy.spatial import KDTree
 
     boundary = np.unique(mesh.connectivity.entity_points(mesh.cell.tdim - 1)[mesh.partition.boundary_facets()])
@@ -46,17 +47,21 @@ def _pairs(mesh: Mesh, given: Any) -> np.ndarray:
             "no vertex on its boundary; opposite sides must be meshed alike"
         )
     pairs = np.stack([boundary, boundary[nearest[:, 0]]], axis=1)[is_matched]
-    pairs = pairs[pairs[:, 0] != pairs[:, 1]]
-    if not len(pairs):
+    if (pairs[:, 0] == pairs[:, 1]).all():
         raise MeshError("periodic: a map takes no vertex on the boundary to another")
     return pairs
 
 
-def _require_width(mesh: Mesh, masters: np.ndarray) -> None:
-    """Edges and faces are known by their vertices, which fails if a point has two images among its neighbours."""
+def _require_width(mesh: Mesh, masters: np.ndarray, sides: np.ndarray, has_axis: bool) -> None:
+    """Joined edges and faces are known by their vertices, which fails if the sides are too close for their cells."""
     corners = mesh.cells[:, : mesh.cell.num_vertices()]
+    if has_axis and not (mesh.cell.is_simplex() or mesh.cell.is_cube()):
+        raise UnsupportedError(f"periodic: a turn about an axis inside a mesh of {mesh.cell.name}s is not supported")
     corners = corners[(np.bincount(masters)[masters[corners]] > 1).any(axis=1)]
     pairs = np.stack(np.broadcast_arrays(corners[:, :, None], corners[:, None]), axis=-1).reshape(-1, 2)
+    if has_axis:  # the sides meet there, so only what lies within one of them can be asked to be distinct
+        is_on_axis = (sides[:, 0::2] & sides[:, 1::2]).any(axis=1)
+        pairs = pairs[sides[pairs].all(axis=1).any(axis=1) & (is_on_axis[pairs[:, 0]] == is_on_axis[pairs[:, 1]])]
     pairs = np.unique(pairs, axis=0)
     if len(np.unique(np.stack([pairs[:, 0], masters[pairs[:, 1]]], axis=1), axis=0)) < len(pairs):
         raise MeshError("periodic: there must be at least three cells between a side and its image")
@@ -82,7 +87,10 @@ def joined(mesh: Mesh, links: Sequence[np.ndarray]) -> Mesh:
     pairs = np.vstack(links)
     _, classes = connected_components(scipy.sparse.coo_array((np.ones(len(pairs)), pairs.T), (count, count)), False)
     masters = np.unique(classes, return_index=True)[1][classes]
-    _require_width(mesh, masters)
+    sides = np.zeros((count, 2 * len(links)), bool)
+    for n, side in enumerate(side for link in links for side in link.T):
+        sides[side, n] = True
+    _require_width(mesh, masters, sides, has_axis=bool((pairs[:, 0] == pairs[:, 1]).any()))
     tags: dict[str, Any] = {kind.argument: dict(mesh.tags(kind)) for kind in Entity}
     closed = Mesh(
         mesh.points,
@@ -90,7 +98,7 @@ def joined(mesh: Mesh, links: Sequence[np.ndarray]) -> Mesh:
         mesh.cell,
         node_order="basix",
         _labels=mesh.connectivity.labels,
-        _masters=masters,
+        _seams=Seams(masters, np.packbits(sides, axis=1)),
         _loose_node_sets=mesh.tagging.loose_node_sets,
         **tags,
     )

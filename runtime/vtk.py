@@ -13,12 +13,15 @@ import numpy as np
 from mcfc.cells import Mesh as Domain
 from mcfc.codegen.compiler import is_complex
 from mcfc.codegen.fem.layout import coordinate_basis
+from mcfc.codegen.fem.quadrature import embedding, entities_of, make_rule, vertices_of
 from mcfc.elements.classes import FiniteElementBase, MixedElement
 from mcfc.errors import FileError, InputError, UnsupportedError
 from mcfc.expr.form_arguments import is_single_valued
+from mcfc.forms.preprocessing import rule_of
 from mcfc.output import replacing, write_file
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
 from mcfc.runtime.meshes.node_orders import lattice, matching
+from mcfc.runtime.meshes.quantities import quantity
 from mcfc.runtime.meshes.tagging import Entity
 from mcfc.runtime.parallel import messages
 from mcfc.runtime.spaces.function import Function
@@ -89,12 +92,39 @@ class _Piece(NamedTuple):
 
 
 def _cell_means(function: Function, space: Space, chunks: list[np.ndarray]) -> np.ndarray:
+    """A field at quadrature points is averaged with their weights, so that its integral stays."""
+    mesh = space.mesh
     dofs = with_ghosts(function.space, function.to_host())
-    points, _ = space.layout.fields[0].basis.dual()
-    values = np.zeros((space.mesh.num_cells, function.element.value_size()))
+    basis = space.layout.fields[0].basis
+    points, _ = basis.dual()
+    weights = np.ones(len(points))
+    if basis.element.family() == "Quadrature":
+        weights = make_rule(mesh.cell.name, rule_of(basis.element))[1]
+    (whole,) = entities_of(mesh.cell.name, mesh.cell.tdim)
+    values = np.zeros((mesh.num_cells, function.element.value_size()))
     for chunk in chunks:
-        values[chunk] = values_in_cells(space, dofs, chunk, points).mean(axis=1)
+        volumes = np.empty((len(chunk), len(points)))
+        order = np.argsort(chunk)
+        for cells, mapping in mesh.mappings(chunk, basis, points):
+            volumes[order[np.searchsorted(chunk, cells, sorter=order)]] = weights * mapping.measure(
+                embedding(mesh.cell.name, whole)[1]
+            )
+        totals = np.einsum("cq,cqv->cv", volumes, values_in_cells(space, dofs, chunk, points))
+        values[chunk] = totals / volumes.sum(axis=1, keepdims=True)
     return values
+
+
+def _is_mirrored(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
+    """Tell which cells have a negative volume in the user's order of vertices. Those of a surface have no sign."""
+    if mesh.cell.gdim > mesh.cell.tdim:
+        return np.zeros(len(cells), bool)
+    middle = vertices_of(mesh.cell.name).mean(axis=0, keepdims=True)
+    return np.linalg.det(mesh.mapping(cells, middle).J.value[:, 0]) * quantity(mesh, "orientation", cells) < 0
+
+
+def _mirror(nodes: np.ndarray) -> np.ndarray:
+    """Return the order of nodes that turns a cell inside out. All cells but an interval are symmetric in x and y."""
+    return matching(1 - nodes if nodes.shape[1] == 1 else nodes[:, [1, 0, 2][: nodes.shape[1]]], nodes)
 
 
 def _point_table(mesh: Mesh, degree: int, nodes: np.ndarray, elements: list[FiniteElementBase]) -> np.ndarray:
@@ -136,6 +166,9 @@ def _piece(mesh: Mesh, fields: dict[str, Function]) -> _Piece:
         point_data[name] = _in_three_dimensions(values, shape)
     for chosen, columns in mesh.connectivity.node_permutations(nodes):  # back to the user's orientation
         table[chosen[:, None], columns] = table[chosen]
+    for chunk in chunks:
+        mirrored = chunk[_is_mirrored(mesh, chunk)]
+        table[mirrored] = table[mirrored][:, _mirror(nodes)]
     if mesh.tagging.known[Entity.CELL] and "cell_tags" not in fields:
         cell_data["cell_tags"] = mesh.tagging.groups[Entity.CELL].largest(mesh.num_cells)[cells]
     linear, quadratic, general = _CELLS[mesh.cell.name]
@@ -209,20 +242,56 @@ def write(path: str | os.PathLike[str], mesh: Mesh | None = None, /, **fields: F
     _write(Path(path), mesh, fields)
 
 
+class _Step(NamedTuple):
+    time: float
+    file: str
+
+
+def _steps_in(path: Path) -> list[_Step]:
+    from xml.etree import ElementTree
+
+    try:
+        entries = ElementTree.parse(path).getroot().iter("DataSet") if path.is_file() and path.stat().st_size else ()
+        return [_Step(float(entry.get("timestep", 0)), entry.attrib["file"]) for entry in entries]
+    except (OSError, ElementTree.ParseError, KeyError, ValueError) as error:
+        raise FileError(f"{path}: the series that is there cannot be read ({error}); move it away") from None
+
+
 class TimeSeries:
-    """A .pvd file that lists one .vtu file for each time. It is complete after every step."""
+    """A .pvd file that lists one .vtu file for each time. It is complete after every step.
+
+    A series that exists is continued, and keeps all its steps but those whose time is written again. Only a run that
+    starts from its first time, or before, replaces it.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
-        self._lines = list[str]()
         if self.path.suffix != ".pvd":
             raise InputError(f"{path}: a time series is a .pvd file")
+        self._earlier = _steps_in(self.path)
+        self._own: list[_Step] = []
+        self._number = 0
+
+    def _unused_file(self) -> Path:
+        while True:
+            path = self.path.with_name(f"{self.path.stem}_{self._number:06}.vtu")
+            if not (self._earlier and path.exists()):
+                return path
+            self._number += 1
 
     def write(self, time: float, /, **fields: Function) -> None:
+        """Add a step with some Functions, under the names of their arguments."""
         if not isinstance(time, Real):
             raise InputError(f"TimeSeries.write: the time is a number, not {time!r}")
-        step = self.path.with_name(f"{self.path.stem}_{len(self._lines):06}.vtu")
-        mesh = _write(step, None, fields)
-        self._lines.append(f'    <DataSet timestep="{float(time)!r}" file="{_attribute(step.name)}"/>\n')
-        text = _COLLECTION.format("".join(self._lines))
-        _on_first_rank(mesh, lambda: write_file(self.path, text))
+        if not self._own and all(time <= step.time for step in self._earlier):
+            self._earlier = []
+        path = self._unused_file()
+        mesh = _write(path, None, fields)
+        self._number += 1
+        self._own.append(_Step(float(time), path.name))
+        rewritten = {step.time for step in self._own}
+        steps = [step for step in self._earlier if step.time not in rewritten] + self._own
+        if self._earlier:
+            steps.sort(key=lambda step: step.time)
+        lines = (f'    <DataSet timestep="{step.time!r}" file="{_attribute(step.file)}"/>\n' for step in steps)
+        _on_first_rank(mesh, lambda: write_file(self.path, _COLLECTION.format("".join(lines))))

@@ -31,6 +31,9 @@ from mcfc.forms.preprocessing import rule_of
 Dual = tuple[np.ndarray, np.ndarray]
 _LAGRANGE = ("Lagrange", "Discontinuous Lagrange")
 
+#: Nearer than this to the apex of a pyramid, Basix divides rounding noise by the distance.
+_APEX = 1e-9
+
 
 class Line(NamedTuple):
     """The 1D basis of a tensor product, and for each of its functions the 1D function along each direction."""
@@ -172,7 +175,21 @@ class _FromBasix(Basis):
         if derivatives and not self._has_derivatives:
             raise UnsupportedError(f"Basix computes wrong derivatives for {self.element}")
         orders = [derivatives.count(axis) for axis in range(self.cell.tdim)]
-        return self.basix.tabulate(len(derivatives), np.ascontiguousarray(points, float))[basix.index(*orders)]
+        values = self.basix.tabulate(len(derivatives), np.ascontiguousarray(points, float))[basix.index(*orders)]
+        if derivatives and self.cell.name == "pyramid" and (at_apex := points[:, 2] > 1 - _APEX).any():
+            values[at_apex] = self._limit_at_apex(derivatives)
+        return values
+
+    def _limit_at_apex(self, derivatives: tuple[int, ...]) -> np.ndarray:
+        """A pyramid's functions are rational, and their slopes at the apex depend on the way there. Take its axis.
+
+        Along that they are polynomials in the depth, which a few points give exactly.
+        """
+        count = self.basix.embedded_superdegree + 2
+        depths = (1 + np.cos(np.pi * np.arange(count) / count)) / 2
+        values = self.tabulate(np.stack([depths / 2, depths / 2, 1 - depths], axis=1), derivatives)
+        weights = [np.prod(np.delete(depths, n) / (np.delete(depths, n) - depths[n])) for n in range(count)]
+        return np.tensordot(weights, values, 1)
 
     def dual(self) -> Dual:
         return self.basix.points, self.basix.interpolation_matrix.reshape(self.size, self.value_size, -1)

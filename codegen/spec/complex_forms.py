@@ -35,6 +35,8 @@ class View(Enum):
     TENSOR = auto()
     #: The real map that takes the parts of a vector to those of its product. All arguments are paired.
     MAP = auto()
+    #: The same for the derivative of a residual that need not be holomorphic, and so is linear over the reals only.
+    TANGENT = auto()
     #: A matrix whose diagonal has the parts of the complex one's.
     DIAGONAL = auto()
     #: The parts of a functional.
@@ -107,17 +109,20 @@ def real_form(form: Form, view: View, domain: Mesh | None = None) -> Form:
     if domain is None:
         raise FormError("the form names no cell; give one, as in dx(domain=triangle)")
     arguments = form.arguments()
+    # On a mesh of several kinds of cell, the form keeps the kind that it was written for.
+    written_for = domain if form.cell() in (None, domain.cell) else form.ufl_domain()
     integrals = []
     for integral, rule, scalar in rules_and_integrands(form, domain):
         try:
-            check_sesquilinear(scalar)
-            integrand = lift(_viewed(scalar, arguments, view, domain))
+            if view != View.TANGENT:
+                check_sesquilinear(scalar)
+            integrand = lift(_viewed(scalar, arguments, view, written_for))
         except FormError as error:
             raise FormError(f"{integral.location}: {error}") from None
         if not isinstance(integrand, Zero):
-            measure = integral.measure(domain=domain)
+            measure = integral.measure(domain=written_for)
             integrals.append(Integral(integrand, measure.with_rule(rule), integral.location))
-    return Form(integrals or [Integral(Zero((), (), domain, _real_arguments(arguments, view, domain)), dx)])
+    return Form(integrals or [Integral(Zero((), (), written_for, _real_arguments(arguments, view, written_for)), dx)])
 
 
 def real_expression(expr: Expr, element: FiniteElementBase) -> Expr:

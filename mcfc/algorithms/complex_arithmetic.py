@@ -1,8 +1,11 @@
-"""Complex scalar expressions as pairs of real ones. Functions take their principal branch."""
+"""Complex scalar expressions as pairs of real ones. Functions take their principal branch.
+
+No formula squares a part, or forms another intermediate that could leave the range of the type while the result is
+within it. Their choices serve values only, so derivatives are taken before an expression is split.
+"""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,11 +13,11 @@ from mcfc.algorithms.traversal import fold
 from mcfc.errors import FormError, UnsupportedError
 from mcfc.expr import functions as f
 from mcfc.expr.arithmetic import Division, Power, Product, Sum, quotient
-from mcfc.expr.complex_parts import Conj, Imag, Real
-from mcfc.expr.conditionals import And, Comparison, Condition, Conditional, Or, eq, ge, lt, ne
+from mcfc.expr.complex_parts import Conj, Imag, ImagTimesI, Real
+from mcfc.expr.conditionals import And, Comparison, Condition, Conditional, Or, eq, ge, gt, lt, ne
 from mcfc.expr.core import Expr
 from mcfc.expr.geometry import GeometricQuantity
-from mcfc.expr.literals import MINUS_ONE, ONE, ZERO, ImaginaryUnit, Zero, number, value_of
+from mcfc.expr.literals import MINUS_ONE, ONE, ZERO, ImaginaryUnit, Zero, value_of
 
 #: Whole powers up to this are products.
 _LARGEST_EXPANDED_POWER = 64
@@ -37,23 +40,49 @@ def _sum(a: Pair, b: Pair) -> Pair:
     return Pair(a.real + b.real, a.imag + b.imag)
 
 
-def _difference(a: Pair, b: Pair) -> Pair:
-    return Pair(a.real - b.real, a.imag - b.imag)
-
-
 def _product(a: Pair, b: Pair) -> Pair:
     return Pair(a.real * b.real - a.imag * b.imag, a.real * b.imag + a.imag * b.real)
 
 
-def _square_of_modulus(z: Pair) -> Expr:
-    return z.real * z.real + z.imag * z.imag
+class _Scaled(NamedTuple):
+    """z = size × unit, where the larger part of `unit` is ±1. For z = 0 the unit is 1."""
+
+    size: Expr
+    unit: Pair
+
+    @property
+    def square(self) -> Expr:
+        """|unit|², between 1 and 2."""
+        return self.unit.real * self.unit.real + self.unit.imag * self.unit.imag
+
+
+def _scaled(z: Pair) -> _Scaled:
+    size = f.max_value(f.Abs(z.real), f.Abs(z.imag))
+    return _Scaled(size, _choice(eq(size, 0), Pair(ONE), _over(z, size)))
+
+
+def _over(z: Pair, divisor: Expr) -> Pair:
+    return Pair(*(ZERO if isinstance(part, Zero) else quotient(part, divisor) for part in z))
 
 
 def _quotient(a: Pair, b: Pair) -> Pair:
     if b.is_real:
-        return Pair(quotient(a.real, b.real), ZERO if a.is_real else quotient(a.imag, b.real))
-    square = _square_of_modulus(b)
-    return _product(a, Pair(b.real / square, -b.imag / square))
+        return _over(a, b.real)
+    scaled = _scaled(b)
+    return _over(_product(a, _over(_conjugate(scaled.unit), scaled.square)), scaled.size)
+
+
+def _conjugate(z: Pair) -> Pair:
+    return Pair(z.real, -z.imag)
+
+
+def _with_sign_of(size: Expr, part: Expr) -> Expr:
+    return Conditional(lt(part, 0), -size, size)
+
+
+def _angle(z: Pair) -> Expr:
+    """Adding 0 would be dropped, so a negative zero is put on the upper side of the cut by a choice."""
+    return f.atan2(Conditional(eq(z.imag, 0), ZERO, z.imag), z.real)
 
 
 def _choice(condition: Expr, a: Pair, b: Pair) -> Pair:
@@ -78,7 +107,15 @@ def _is_never_negative(scalar: Expr) -> bool:
 
 
 def _modulus(z: Pair) -> Expr:
-    return f.Abs(z.real) if z.is_real else f.sqrt(_square_of_modulus(z))
+    if z.is_real:
+        return f.Abs(z.real)
+    scaled = _scaled(z)
+    return scaled.size * f.sqrt(scaled.square)
+
+
+def _sign(z: Pair) -> Pair:
+    scaled = _scaled(z)
+    return _choice(eq(scaled.size, 0), Pair(ZERO), _over(scaled.unit, f.sqrt(scaled.square)))
 
 
 def _sqrt(z: Pair) -> Pair:
@@ -86,33 +123,43 @@ def _sqrt(z: Pair) -> Pair:
     a, b = z
     if z.is_real:
         return Pair(f.sqrt(a)) if _is_never_negative(a) else _choice(ge(a, 0), Pair(f.sqrt(a)), Pair(ZERO, f.sqrt(-a)))
-    modulus = _modulus(z)
-    real = f.sqrt((modulus + a) / 2)
-    imag = Conditional(lt(b, 0), MINUS_ONE, ONE) * f.sqrt((modulus - a) / 2)
-    root = _choice(ge(a, 0), Pair(real, b / (2 * real)), Pair(b / (2 * imag), imag))
-    return _choice(eq(modulus, 0), Pair(ZERO), root)
+    scaled = _scaled(z)
+    larger = f.sqrt(scaled.size) * f.sqrt((f.sqrt(scaled.square) + f.Abs(scaled.unit.real)) / 2)
+    smaller = b / (2 * larger)
+    root = _choice(ge(a, 0), Pair(larger, smaller), Pair(f.Abs(smaller), _with_sign_of(larger, b)))
+    return _choice(eq(scaled.size, 0), Pair(ZERO), root)
 
 
 def _exp(z: Pair) -> Pair:
-    size = f.exp(z.real)
-    return Pair(size * f.cos(z.imag), size * f.sin(z.imag))
+    """In two factors, the size overflows only if the result does."""
+    half = f.exp(z.real / 2)
+    return Pair(half * f.cos(z.imag) * half, half * f.sin(z.imag) * half)
+
+
+def _ln_of_modulus(z: Pair) -> Expr:
+    """Near the unit circle, |z|² − 1 is formed without the rounding of |z|."""
+    if z.is_real:
+        return f.ln(f.Abs(z.real))
+    scaled = _scaled(z)
+    larger = scaled.size
+    smaller = f.min_value(f.Abs(z.real), f.Abs(z.imag))
+    near = f.Log1p((larger - 1) * (larger + 1) + smaller * smaller) / 2
+    return Conditional(And(gt(larger, 0.5), lt(larger, 2)), near, f.ln(larger) + f.ln(scaled.square) / 2)
 
 
 def _ln(z: Pair) -> Pair:
     if z.is_real and _is_never_negative(z.real):
         return Pair(f.ln(z.real))
-    # Adding 0 would be dropped, so a negative zero is put on the upper side of the cut by a choice.
-    angle = f.atan2(Conditional(eq(z.imag, 0), ZERO, z.imag), z.real)
-    return Pair(f.ln(_modulus(z)), angle)
+    return Pair(_ln_of_modulus(z), _angle(z))
 
 
 def _whole_power(z: Pair, exponent: int) -> Pair:
     if exponent < 0:
-        return _quotient(Pair(ONE), _whole_power(z, -exponent))
+        return _whole_power(_quotient(Pair(ONE), z), -exponent)
     if exponent < 2:
         return z if exponent else Pair(ONE)
     half = _whole_power(z, exponent // 2)
-    square = Pair(half.real * half.real - half.imag * half.imag, 2 * (half.real * half.imag))
+    square = Pair((half.real - half.imag) * (half.real + half.imag), 2 * (half.real * half.imag))
     return _product(square, z) if exponent % 2 else square
 
 
@@ -126,12 +173,21 @@ def _power(z: Pair, w: Pair) -> Pair:
     return _choice(eq(_modulus(z), 0), Pair(Power(_modulus(z), w.real)), _exp(_product(w, _ln(z))))
 
 
+def _times_sinh(x: Expr, factor: Expr) -> Expr:
+    """By half angles, the product overflows only if the result does."""
+    return f.sinh(x / 2) * (2 * factor) * f.cosh(x / 2)
+
+
+def _times_cosh(x: Expr, factor: Expr) -> Expr:
+    return f.sinh(x / 2) * (2 * factor) * f.sinh(x / 2) + factor
+
+
 def _sinh(z: Pair) -> Pair:
-    return Pair(f.sinh(z.real) * f.cos(z.imag), f.cosh(z.real) * f.sin(z.imag))
+    return Pair(_times_sinh(z.real, f.cos(z.imag)), _times_cosh(z.real, f.sin(z.imag)))
 
 
 def _cosh(z: Pair) -> Pair:
-    return Pair(f.cosh(z.real) * f.cos(z.imag), f.sinh(z.real) * f.sin(z.imag))
+    return Pair(_times_cosh(z.real, f.cos(z.imag)), _times_sinh(z.real, f.sin(z.imag)))
 
 
 def _scaled_cosh(z: Pair) -> Pair:
@@ -140,19 +196,36 @@ def _scaled_cosh(z: Pair) -> Pair:
 
 
 def _tanh(z: Pair) -> Pair:
-    return _quotient(Pair(f.tanh(z.real) * f.cos(z.imag), f.sin(z.imag)), _scaled_cosh(z))
+    below = _scaled_cosh(z)
+    above = Pair(f.tanh(z.real), f.sin(z.imag) * f.cos(z.imag) * f.sech(z.real) * f.sech(z.real))
+    return _over(above, below.real * below.real + below.imag * below.imag)
+
+
+def _roots_at_both_ends(z: Pair) -> tuple[Pair, Pair]:
+    """Return √(1 − z) and √(1 + z), for Kahan's formulae. A real z is reached from above, and so 1 − z from below."""
+    return _conjugate(_sqrt(Pair(1 - z.real, z.imag))), _sqrt(Pair(1 + z.real, z.imag))
 
 
 def _asin(z: Pair) -> Pair:
-    root = _sqrt(_difference(Pair(ONE), _product(z, z)))
-    return _product(_MINUS_I, _ln(_sum(_product(_I, z), root)))
+    minus, plus = _roots_at_both_ends(z)
+    return Pair(f.atan2(z.real, _product(minus, plus).real), f.Asinh(_product(_conjugate(minus), plus).imag))
+
+
+def _acos(z: Pair) -> Pair:
+    minus, plus = _roots_at_both_ends(z)
+    return Pair(2 * f.atan2(minus.real, plus.real), f.Asinh(_product(_conjugate(plus), minus).imag))
 
 
 def _atan(z: Pair) -> Pair:
-    turned = _product(_I, z)
-    return _product(
-        Pair(ZERO, number(0.5)), _difference(_ln(_difference(Pair(ONE), turned)), _ln(_sum(Pair(ONE), turned)))
-    )
+    """For b ≥ 0, the imaginary part is ln(|z + i| / |z − i|) / 2, where |z + i|² = |z − i|² + 4b."""
+    a = z.real
+    b = f.Abs(z.imag)
+    unit = f.max_value(ONE, f.max_value(f.Abs(a), b))
+    real = _angle(Pair((1 - b) / unit * ((1 + b) / unit) - a / unit * (a / unit), 2 * (a / unit) / unit)) / 2
+    gap = _modulus(Pair(a, 1 - b))
+    near_pole = (_ln_of_modulus(Pair(a, 1 + b)) - f.ln(gap)) / 2
+    imag = Conditional(lt(gap, 0.5), near_pole, f.Log1p(4 * (b / gap) / gap) / 4)
+    return Pair(_with_sign_of(f.Abs(real), a), _with_sign_of(imag, z.imag))
 
 
 #: The operations whose result may be complex for real operands.
@@ -161,12 +234,15 @@ _ALWAYS: dict[type, Callable[..., Pair]] = {
     Product: _product,
     Division: _quotient,
     Power: _power,
-    Conj: lambda z: Pair(z.real, -z.imag),
+    Conj: _conjugate,
+    ImagTimesI: lambda z: Pair(ZERO, z.imag),
     Real: lambda z: Pair(z.real),
     Imag: lambda z: Pair(z.imag),
     Conditional: lambda condition, a, b: _choice(condition.real, a, b),
     f.sqrt: _sqrt,
     f.ln: _ln,
+    f.asin: _asin,
+    f.acos: _acos,
 }
 _OF_COMPLEX: dict[type, Callable[..., Pair]] = {
     f.Abs: lambda z: Pair(_modulus(z)),
@@ -178,8 +254,7 @@ _OF_COMPLEX: dict[type, Callable[..., Pair]] = {
     f.sin: lambda z: _product(_MINUS_I, _sinh(_product(_I, z))),
     f.cos: lambda z: _cosh(_product(_I, z)),
     f.tan: lambda z: _product(_MINUS_I, _tanh(_product(_I, z))),
-    f.asin: _asin,
-    f.acos: lambda z: _difference(Pair(number(math.pi / 2)), _asin(z)),
+    f.sign: _sign,
     f.atan: _atan,
     eq: lambda a, b: Pair(And(eq(a.real, b.real), eq(a.imag, b.imag))),
     ne: lambda a, b: Pair(Or(ne(a.real, b.real), ne(a.imag, b.imag))),

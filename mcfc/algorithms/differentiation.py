@@ -7,11 +7,11 @@ from typing import Any
 
 from mcfc.algorithms.traversal import fold
 from mcfc.expr.arithmetic import Division, Power, Product, Sum, negated, quotient
-from mcfc.expr.complex_parts import ComplexOperator
+from mcfc.expr.complex_parts import ComplexOperator, Conj, ImagTimesI, Real
 from mcfc.expr.conditionals import Condition, Conditional, eq, gt, lt
 from mcfc.expr.core import Expr
 from mcfc.expr.differential import Variable
-from mcfc.expr.functions import ln, max_value, min_value
+from mcfc.expr.functions import Abs, ln, max_value, min_value, sign
 from mcfc.expr.literals import MINUS_ONE, ZERO, Zero, is_literal
 
 _NESTED_BRANCHES = 6
@@ -65,6 +65,11 @@ def _rule(node: Any, *tangents: Expr) -> Expr:
         return Sum(_times(by_base, tangents[0]), by_exponent)
     if isinstance(node, max_value | min_value):
         return Conditional((gt if isinstance(node, max_value) else lt)(a, b), *tangents)
+    if isinstance(node, Abs):
+        return _chain(lambda t: Real(Product(Conj(sign(a)), t)), tangents[0])
+    if isinstance(node, sign):  # z / |z| only turns, with the part of the tangent that lies across it
+        across = _chain(lambda t: ImagTimesI(Product(Conj(node), t)), tangents[0])
+        return _times(lambda: Conditional(eq(a, 0), ZERO, quotient(node, Abs(a))), across)
     result: Expr = ZERO
     for partial, tangent in zip(type(node).partials(*operands), tangents, strict=True):
         result = Sum(result, _times(lambda: partial, tangent))  # noqa: B023

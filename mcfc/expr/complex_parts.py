@@ -25,11 +25,12 @@ class ComplexOperator(Operator):
     __slots__ = ()
     name: ClassVar[str]
     evaluate: ClassVar[Callable[..., Any]]
+    vanishes_for_reals: ClassVar[bool] = False
 
     def __new__(cls, given: Operand) -> Any:
         operand = require_value(cls.name, as_ufl(given))
         if _is_plainly_real(operand):
-            return zero_like((operand,), operand.ufl_shape, operand.free) if cls is Imag else operand
+            return zero_like((operand,), operand.ufl_shape, operand.free) if cls.vanishes_for_reals else operand
         if cls is Conj and isinstance(operand, Conj):
             return operand.ufl_operands[0]
         return cls._node((operand,), operand.ufl_shape, operand.free)
@@ -51,6 +52,16 @@ class Imag(ComplexOperator):
     __slots__ = ()
     name = "imag"
     evaluate = staticmethod(np.imag)
+    vanishes_for_reals = True
+
+
+class ImagTimesI(ComplexOperator):
+    """z − Re z. Written with the imaginary unit, it would be refused in a real form, where it is 0."""
+
+    __slots__ = ()
+    name = "imag_times_i"
+    evaluate = staticmethod(lambda z: z - np.real(z))
+    vanishes_for_reals = True
 
 
 def conj(a: Operand) -> Expr:

@@ -100,8 +100,12 @@ erf: type[MathFunction] = _row("Erf", "erf", _special("erf"), "erf", lambda x: (
 atan2: type[MathFunction] = _row(
     "Atan2", "atan2", np.arctan2, "atan2", lambda y, x: (x / (x**2 + y**2), -y / (x**2 + y**2))
 )
-sign: type[MathFunction] = _row("Sign", "sign", np.sign, "mcfc_sign", lambda x: (ZERO,))
-Abs: type[MathFunction] = _row("Abs", "abs", np.abs, "fabs", lambda x: (sign(x),))
+# These two are not in the language. They keep the digits of complex functions near 0 and near 1.
+Log1p: type[MathFunction] = _row("Log1p", "log1p", np.log1p, "log1p", lambda x: (1 / (1 + x),))
+Asinh: type[MathFunction] = _row("Asinh", "asinh", np.arcsinh, "asinh", lambda x: (1 / sqrt(1 + x**2),))
+# These two are not holomorphic, so they have rules of their own in `differentiation`.
+sign: type[MathFunction] = _row("Sign", "sign", np.sign, "mcfc_sign", lambda x: ())
+Abs: type[MathFunction] = _row("Abs", "abs", np.abs, "fabs", lambda x: ())
 # These two choose, as a conditional does, and are differentiated as one.
 max_value: type[MathFunction] = _row("MaxValue", "max_value", np.maximum, "mcfc_max", lambda a, b: ())
 min_value: type[MathFunction] = _row("MinValue", "min_value", np.minimum, "mcfc_min", lambda a, b: ())

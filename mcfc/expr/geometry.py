@@ -111,6 +111,13 @@ ReferenceFacetEdgeVectors = _row(
 )
 ReferenceCellVolume = _row("ReferenceCellVolume", "reference_volume", 0, "The measure of the reference cell.")
 ReferenceFacetVolume = _row("ReferenceFacetVolume", "reference_facet_area", ON_FACET, "That of the facet's own.")
+SeamTurn = _row(
+    "SeamTurn",
+    "turn",
+    _OF_FACET,
+    "On a periodic mesh, the rigid map that lays the cell beside its neighbour across the facet.",
+    lambda c: (c.gdim, c.gdim),
+)
 StraightSimplex = _row(
     "StraightSimplex", "straight", 0, "1, in formulae that hold only there; elsewhere it is refused."
 )

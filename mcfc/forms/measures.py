@@ -192,7 +192,7 @@ class Measure:
         submesh: Any = self._submesh
         if submesh is None:
             return [self]
-        parent, support = submesh.cut_from
+        parent, support = submesh.cut_from.parent, submesh.cut_from.support
         if support.of_facets and integrand.cell() == submesh.cell:
             return [self(domain=submesh.ufl_domain())]
         return [Measure(kind, parent.ufl_domain(), tags, self._metadata) for kind, tags in support.regions]

@@ -18,7 +18,7 @@ from mcfc.elements.classes import FiniteElement, FiniteElementBase
 from mcfc.elements.special import QuadratureElement, SubmeshElement, supports_of
 from mcfc.errors import FormError, MCFCError, UnsupportedError, warn
 from mcfc.expr.arithmetic import Division, Product, Sum, quotient, total
-from mcfc.expr.complex_parts import ComplexOperator, Imag
+from mcfc.expr.complex_parts import ComplexOperator
 from mcfc.expr.core import ONE_SIDED, Expr
 from mcfc.expr.differential import Variable
 from mcfc.expr.form_arguments import Argument, Coefficient, FormArgument, is_single_valued
@@ -139,7 +139,7 @@ def settle(
         if isinstance(node, ImaginaryUnit) and not is_complex:
             raise FormError('there is a complex number, but the type is real; give dtype="complex128"')
         if isinstance(node, ComplexOperator) and not is_complex:
-            return ZERO if isinstance(node, Imag) else operands[0]
+            return ZERO if node.vanishes_for_reals else operands[0]
         if isinstance(node, Variable):
             return operands[0]
         return quotient(*operands) if isinstance(node, Division) else node.reconstruct(*operands)
@@ -245,6 +245,10 @@ def _complete(rule: Rule, scalar: Expr, kind: str, domain: Mesh) -> Rule:
     # The degree of the Jacobian's determinant: in total on a simplex, and else in each variable.
     jacobian = dimension * (domain.degree - 1) if cell.is_simplex() else dimension * domain.degree - 1
     degree = estimate_degree(scalar, domain) + jacobian
+    if jacobian and dimension < cell.gdim:
+        # The measure of a curved facet or surface is the root of a polynomial. That counts for 2 more, as other
+        # functions do. Bilinear faces are seldom warped much, so they only get at least two points each way.
+        degree = max(degree + 2, 2 * jacobian + 2) if domain.degree > 1 else max(degree, 2)
     limit = limits.ESTIMATED_DEGREE[dimension]
     if degree > limit:
         warn(

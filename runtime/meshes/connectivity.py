@@ -11,7 +11,8 @@ from mcfc import cells as symbolic
 from mcfc.codegen.fem.layout import coordinate_basis
 from mcfc.codegen.fem.quadrature import place
 from mcfc.runtime.meshes import node_orders
-from mcfc.runtime.meshes.topology import Topology
+from mcfc.runtime.meshes.seams import Seams
+from mcfc.runtime.meshes.topology import PeriodicTopology, Topology
 
 
 def describe_cell(index: int, labels: np.ndarray | None) -> str:
@@ -22,8 +23,7 @@ def describe_cell(index: int, labels: np.ndarray | None) -> str:
 class Connectivity:
     """`cells` are the user's rows of points, in Basix's order of nodes. `order` lists them in the internal order.
 
-    Each simplex's vertices are sorted, so that neighbours agree on all dofs. On a periodic mesh, `masters`
-    has for each point the first of its images, and all of those are one vertex.
+    Each simplex's vertices are sorted, so that neighbours agree on all dofs. A periodic mesh has `seams`.
     """
 
     def __init__(
@@ -33,10 +33,10 @@ class Connectivity:
         point_count: int,
         order: np.ndarray,
         labels: np.ndarray | None,
-        masters: np.ndarray | None = None,
+        seams: Seams | None = None,
     ) -> None:
-        self.domain = domain if masters is None else domain.periodic()
-        self.masters = masters
+        self.domain = domain if seams is None else domain.periodic()
+        self.seams = seams
         self.cell = domain.cell
         self.basis = coordinate_basis(self.domain)
         self.cells = cells
@@ -50,25 +50,28 @@ class Connectivity:
         if self.cell.is_simplex():
             self._sort_vertices()
         is_vertex = np.zeros(point_count, bool)
-        is_vertex[self._corners()] = True
+        is_vertex[self.nodes[:, :corners] if seams is None else seams.masters[self.nodes[:, :corners]]] = True
         #: The point of each vertex, and the vertex of each point or −1.
         self.vertex_points = np.flatnonzero(is_vertex)
         self.point_vertices = np.where(is_vertex, np.cumsum(is_vertex) - 1, -1).astype(np.int32)
-        if masters is not None:
-            self.point_vertices = self.point_vertices[masters]
+        if seams is not None:
+            self.point_vertices = self.point_vertices[seams.masters]
         same_numbers = is_vertex.all() and domain.degree == 1
         vertices = self.nodes if same_numbers else self.point_vertices[self.nodes[:, :corners]]
         self.topology = Topology(self.cell, vertices, len(self.vertex_points))
+        if seams is not None:
+            self.topology = PeriodicTopology(
+                self.cell, vertices, len(self.vertex_points), self.nodes[:, :corners], seams
+            )
         #: What others have derived from the cells alone, such as the numbering of each basis.
         self.derived: dict[Any, Any] = {}
 
-    def _corners(self) -> np.ndarray:
-        corners = self.nodes[:, : self.cell.num_vertices()]
-        return corners if self.masters is None else self.masters[corners]
-
     def _sort_vertices(self) -> None:
-        self.vertex_order = np.argsort(self._corners(), axis=1).astype(np.int8)
-        if self.domain.degree == 1 and self.masters is None:
+        corners = self.nodes[:, : self.cell.num_vertices()]
+        self.vertex_order = np.argsort(corners if self.seams is None else self.seams.ranks(corners), axis=1).astype(
+            np.int8
+        )
+        if self.domain.degree == 1 and self.seams is None:
             self.nodes.sort(axis=1)
             return
         for chosen, columns in self.node_permutations(node_orders.lattice(self.cell.name, self.domain.degree, "basix")):
@@ -97,6 +100,8 @@ class Connectivity:
 
     def find(self, dimension: int, rows: np.ndarray) -> np.ndarray:
         """Return the number of the entity whose vertices are each row of points, or −1."""
+        if dimension and isinstance(self.topology, PeriodicTopology):
+            return self.topology.find_by_points(dimension, rows)
         return self.topology.find(dimension, self.point_vertices[rows])
 
     def first_cells_of_facets(self) -> np.ndarray:

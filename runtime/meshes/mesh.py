@@ -21,6 +21,7 @@ from mcfc.runtime.meshes.connectivity import Connectivity
 from mcfc.runtime.meshes.mapping import Mapping
 from mcfc.runtime.meshes.ordering import hilbert_order
 from mcfc.runtime.meshes.partition import Partition
+from mcfc.runtime.meshes.seams import Seams
 from mcfc.runtime.meshes.tagging import Entity, Tagging
 from mcfc.runtime.meshes.tags import Tags
 from mcfc.runtime.meshes.topology import Topology
@@ -29,6 +30,8 @@ from mcfc.runtime.meshes.topology import Topology
 class CutFrom(NamedTuple):
     parent: Mesh
     support: symbolic.Support
+    #: Gives what `__reduce__` returns for the submesh.
+    pickled: Callable[[Mesh], tuple[Any, ...]]
 
 
 class Mesh:
@@ -56,6 +59,7 @@ class Mesh:
         node_order: str | None = None,
         _labels: np.ndarray | None = None,
         _order: np.ndarray | None = None,
+        _seams: Seams | None = None,
         _masters: np.ndarray | None = None,
         _partition: Callable[[Connectivity], Partition] = Partition,
         _loose_node_sets: frozenset[Tag] = frozenset(),
@@ -68,7 +72,9 @@ class Mesh:
         if _order is None:
             centres: Any = sum(points[rows[:, k]] for k in range(kind.num_vertices()))
             _order = hilbert_order(centres).astype(np.int32)
-        connectivity = Connectivity(domain, rows, len(points), _order, _labels, _masters)
+        if _masters is not None:  # as older pickles of periodic meshes have them
+            _seams = Seams(_masters, np.ones((len(points), 1), np.uint8))
+        connectivity = Connectivity(domain, rows, len(points), _order, _labels, _seams)
         validation.check_cells(connectivity, points)
         tags = dict(zip(Entity, (cell_tags, facet_tags, edge_tags, vertex_tags), strict=True))
         self._bind(points, Tagging(_partition(connectivity)).replaced(points, tags, _loose_node_sets), {})
@@ -144,13 +150,15 @@ class Mesh:
     def __reduce__(self) -> tuple[Any, ...]:
         if self.comm is not None:
             raise UnsupportedError("a distributed mesh cannot be pickled")
+        if self.cut_from is not None:
+            return self.cut_from.pickled(self)
         tags: dict[str, Any] = {kind.argument: dict(groups) for kind, groups in self.tagging.given.items()}
         # The order of the cells sets the numbers of the dofs, and a mesh that has moved keeps that of its first points.
         build = functools.partial(
             Mesh,
             node_order="basix",
             _order=self.order,
-            _masters=self.connectivity.masters,
+            _seams=self.connectivity.seams,
             _loose_node_sets=self.tagging.loose_node_sets,
             **tags,
         )

@@ -33,6 +33,8 @@ class Numbering:
 class Partition:
     #: An mpi4py communicator, if the mesh is distributed.
     comm: Any = None
+    #: Its duplicate for our own messages, which none of the user's receives can take.
+    channel: Any = None
     #: This rank's place among those of its machine.
     rank_on_node = 0
     ranks_on_node = 1

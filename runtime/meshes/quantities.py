@@ -88,9 +88,47 @@ def _component(mesh: Mesh, name: str, index: tuple[int, ...], cells: np.ndarray,
     return values
 
 
+def _frames(mesh: Mesh, cells: np.ndarray, local: np.ndarray) -> np.ndarray:
+    """Return orthonormal columns that start along some facets, the same way on both sides, and end outwards."""
+    tdim = mesh.cell.tdim
+    corners = mesh.topology.local(tdim - 1)[local]
+    by_rank = np.argsort(mesh.topology.ranks[cells[:, None], corners], axis=1)
+    points = mesh.points[mesh.connectivity.nodes[cells[:, None], np.take_along_axis(corners, by_rank, 1)]]
+    # A triangle among quadrilaterals repeats a vertex, so the directions go to the last vertex and to a middle one.
+    ends = [points[:, -1:]]
+    if tdim == 3:
+        starts_twice = (points[:, 1:2] == points[:, :1]).all(axis=2, keepdims=True)
+        ends.append(np.where(starts_twice, points[:, 2:3], points[:, 1:2]))
+    along = np.concatenate(ends, axis=1)[:, : tdim - 1] - points[:, :1]
+    centres = mesh.points[mesh.connectivity.nodes[cells, : mesh.cell.num_vertices()]].mean(axis=1, keepdims=True)
+    frames, triangles = np.linalg.qr(np.concatenate([along, points[:, :1] - centres], axis=1).swapaxes(1, 2))
+    return frames * np.sign(np.diagonal(triangles, axis1=1, axis2=2))[:, None]
+
+
+def _seam_turns(mesh: Mesh, cells: np.ndarray, facet: tuple[int, ...]) -> np.ndarray:
+    """Return (cells, gdim, gdim). The turn is the identity unless the neighbour has the facet at other points."""
+    topology = mesh.topology
+    dimension = mesh.cell.tdim - 1
+    table = topology.local(dimension)
+    local = np.full(len(cells), [set(row) for row in table.tolist()].index(set(facet)))
+    facets = topology.entities(dimension)[0][cells, local]
+    first, last = (np.array(topology.occurrences(dimension, end))[:, facets] for end in (False, True))
+    others, their_local = np.where((first == [cells, local]).all(axis=0), last, first)
+    nodes = mesh.connectivity.nodes
+    ours, theirs = nodes[cells[:, None], table[local]], nodes[others[:, None], table[their_local]]
+    crosses = ~(ours[:, :, None] == theirs[:, None]).any(axis=2).all(axis=1)
+    inwards = _frames(mesh, others[crosses], their_local[crosses])
+    inwards[:, :, -1] *= -1
+    turns = np.tile(np.eye(mesh.cell.gdim), (len(cells), 1, 1))
+    turns[crosses] = inwards @ _frames(mesh, cells[crosses], local[crosses]).swapaxes(1, 2)
+    return turns
+
+
 def quantity(mesh: Mesh, name: str, cells: np.ndarray, facet: tuple[int, ...] = ()) -> np.ndarray:
     """Return a quantity by its `quantity_name`, for cells or for their entity with some local vertices."""
     name, *index = name.split("_")
+    if name == "SeamTurn":
+        return _seam_turns(mesh, cells, facet)[:, int(index[0]), int(index[1])]
     if index:
         return _component(mesh, name, tuple(map(int, index)), cells, facet)
     cell = mesh.cell

@@ -93,7 +93,7 @@ def submesh_of(mesh: Mesh, support: Support) -> Submesh:
             mesh.tagging.derived[support] = _tagged(mesh, support)
         tagged, cell_of = mesh.tagging.derived[support]
         own = Mesh.of_tagging(mesh.points, tagged.tagging, {})
-        own.cut_from = CutFrom(mesh, support)
+        own.cut_from = CutFrom(mesh, support, _pickled)
         mesh.submeshes[support] = Submesh(own, cell_of)
     return mesh.submeshes[support]
 
@@ -104,4 +104,19 @@ def submesh(mesh: Mesh, measure: Measure | MeasureSum) -> Mesh:
     kinds = {getattr(own, "kind", "").split("_")[-1] for own in measures}
     if kinds not in ({"cell"}, {"facet"}) or (kinds == {"cell"} and len(measures) > 1):
         raise InputError(f"submesh: expected a measure such as dx((1, 2)), ds('top') or ds + dS, not {measure!r:.60}")
-    return submesh_of(require_mesh(mesh), Support(tuple((own.kind, own.tags) for own in measures))).mesh
+    cut_from = require_mesh(mesh).cut_from
+    depth = 0 if cut_from is None else cut_from.support.depth + 1
+    return submesh_of(mesh, Support(tuple((own.kind, own.tags) for own in measures), depth)).mesh
+
+
+def restore_submesh(parent: Mesh, support: Support, tags: dict[Entity, Any] | None) -> Mesh:
+    """Unpickle a submesh as one of the parent that was pickled with it. `tags` are its own, if it was given any."""
+    mesh = submesh_of(parent, support).mesh
+    return mesh if tags is None else mesh.retagged(tags, frozenset())
+
+
+def _pickled(mesh: Mesh) -> tuple[Any, ...]:
+    assert mesh.cut_from is not None
+    parent, support, _ = mesh.cut_from
+    is_as_cut = mesh.tagging is submesh_of(parent, support).mesh.tagging
+    return restore_submesh, (parent, support, None if is_as_cut else {kind: dict(mesh.tags(kind)) for kind in Entity})

@@ -9,6 +9,7 @@ import numpy as np
 from mcfc.cells import Cell
 from mcfc.codegen.fem.quadrature import entities_of
 from mcfc.runtime.meshes.ordering import number_rows
+from mcfc.runtime.meshes.seams import Seams
 
 
 def padded(rows: np.ndarray, width: int) -> np.ndarray:
@@ -29,6 +30,8 @@ class Topology:
     """`vertices` has a row for each cell, in the internal order. On simplices each row rises."""
 
     def __init__(self, cell: Cell, vertices: np.ndarray, vertex_count: int) -> None:
+        #: Numbers of the vertices by which neighbours agree on the orientation of what they share.
+        self.ranks = vertices
         self.cell = cell
         self.vertices = vertices
         self._entities = {
@@ -44,10 +47,19 @@ class Topology:
         """Return the numbers of each cell's entities of a dimension, and how many the mesh has."""
         if dimension not in self._entities:
             local = self.local(dimension)
-            rows = self.vertices[:, local].reshape(-1, local.shape[1])
-            numbers, count = number_rows(rows if self.cell.is_simplex() else canonical(rows))
+            numbers, count = number_rows(self._keys(local))
             self._entities[dimension] = numbers.reshape(-1, len(local)), count
         return self._entities[dimension]
+
+    def _keys(self, local: np.ndarray) -> np.ndarray:
+        """Return a row for some local entities of all cells. Equal rows are one entity."""
+        rows = self.vertices[:, local].reshape(-1, local.shape[1])
+        return rows if self.cell.is_simplex() else canonical(rows)
+
+    @cached_property
+    def repeats_vertices(self) -> bool:
+        """Whether a cell has a vertex twice, as one beside the axis of a periodic turn may."""
+        return False
 
     @cached_property
     def facet_uses(self) -> np.ndarray:
@@ -71,9 +83,33 @@ class Topology:
         named = np.zeros(self.entities(0)[1] + 1, bool)
         named[rows] = True
         cells, local = np.nonzero(named[self.vertices][:, self.local(dimension)].all(axis=2))
-        own = self.vertices_of(dimension, cells, local)
-        width = max(own.shape[1], rows.shape[1])
-        ranks, count = number_rows(canonical(np.vstack([padded(own, width), padded(rows, width)])) + 1)
-        found = np.full(count, -1, np.int32)
-        found[ranks[: len(cells)]] = numbers[cells, local]
-        return found[ranks[len(cells) :]]
+        return _look_up(rows, self.vertices_of(dimension, cells, local), numbers[cells, local])
+
+
+def _look_up(rows: np.ndarray, known: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """Return for each row the number of the known row that has the same entries, or −1."""
+    width = max(known.shape[1], rows.shape[1])
+    ranks, count = number_rows(canonical(np.vstack([padded(known, width), padded(rows, width)])) + 1)
+    found = np.full(count, -1, np.int32)
+    found[ranks[: len(known)]] = numbers
+    return found[ranks[len(known) :]]
+
+
+class PeriodicTopology(Topology):
+    """`corners` has the point at each vertex of each cell."""
+
+    def __init__(self, cell: Cell, vertices: np.ndarray, vertex_count: int, corners: np.ndarray, seams: Seams) -> None:
+        super().__init__(cell, vertices, vertex_count)
+        self._corners = corners
+        self._seams = seams
+        self.ranks = seams.ranks(corners)
+
+    def _keys(self, local: np.ndarray) -> np.ndarray:
+        return canonical(self._seams.keys(self._corners[:, local].reshape(-1, local.shape[1])))
+
+    @cached_property
+    def repeats_vertices(self) -> bool:
+        return bool((np.diff(np.sort(self.vertices, axis=1), axis=1) == 0).any())
+
+    def find_by_points(self, dimension: int, rows: np.ndarray) -> np.ndarray:
+        return _look_up(self._seams.keys(rows), self._keys(self.local(dimension)), self.entities(dimension)[0].ravel())

@@ -173,7 +173,7 @@ def check_cells(connectivity: Connectivity, points: np.ndarray) -> None:
     cell = connectivity.cell
     topology = connectivity.topology
     shapes = _inspect(connectivity.basis, points, connectivity.nodes)
-    repeated = (np.diff(np.sort(topology.vertices, axis=1), axis=1) == 0).any(axis=1)
+    repeated = (np.diff(np.sort(topology.ranks, axis=1), axis=1) == 0).any(axis=1)
     for bad, fault in (
         (shapes.flat | repeated, "is degenerate: it has no volume, or repeats a vertex"),
         (shapes.tangled, "is tangled: its Jacobian changes sign"),
@@ -181,7 +181,7 @@ def check_cells(connectivity: Connectivity, points: np.ndarray) -> None:
         if bad.any():
             others = f", like {bad.sum() - 1} more" if bad.sum() > 1 else ""
             raise MeshError(f"{connectivity.describe_cell(connectivity.order[bad].min())} {fault}{others}")
-    if cell.tdim < cell.gdim or connectivity.masters is not None:  # a seam may mirror its cells
+    if cell.tdim < cell.gdim or connectivity.seams is not None:  # a seam may mirror its cells
         return
     facets, count = topology.entities(cell.tdim - 1)
     turns = _handedness(cell, topology.vertices) * shapes.signs[:, None]

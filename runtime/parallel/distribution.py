@@ -97,7 +97,7 @@ def distribute(mesh: Mesh | None, comm: Any, *, owners: Any = None) -> Mesh:
             mesh = require_mesh(mesh)
             if mesh.comm is not None:
                 raise InputError("the mesh is distributed already")
-            if mesh.connectivity.masters is not None:
+            if mesh.connectivity.seams is not None:
                 raise UnsupportedError("a periodic mesh cannot be distributed")
             owners = _partition(mesh, comm.size) if owners is None else integers("owners", owners).astype(np.int32)
             if owners.shape != (mesh.num_cells,) or ((owners < 0) | (owners >= comm.size)).any():

@@ -2,16 +2,31 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
 
+@functools.cache
+def _channel_key() -> int:
+    from mpi4py import MPI
+
+    return MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, channel: channel.Free())
+
+
+def own_channel(comm: Any) -> Any:
+    """Return a duplicate of a communicator, which lives as long as that does. The first call is collective."""
+    if comm.Get_attr(_channel_key()) is None:
+        comm.Set_attr(_channel_key(), comm.Dup())
+    return comm.Get_attr(_channel_key())
+
+
 def _unlimited(comm: Any) -> Any:
     from mpi4py.util import pkl5
 
-    return pkl5.Intracomm(comm)
+    return pkl5.Intracomm(own_channel(comm))
 
 
 def gather(comm: Any, own: T) -> list[T]:

@@ -15,6 +15,7 @@ from mcfc.codegen.fem.basis import Basis
 from mcfc.errors import UnsupportedError
 from mcfc.runtime.meshes.connectivity import Connectivity
 from mcfc.runtime.meshes.partition import Numbering, Partition
+from mcfc.runtime.parallel import messages
 
 
 def lowest_owner(table: np.ndarray, count: int, owners: np.ndarray) -> np.ndarray:
@@ -51,6 +52,7 @@ class RankPartition(Partition):
 
         super().__init__(connectivity)
         self.comm = comm
+        self.channel = messages.own_channel(comm)
         self.cell_owners = cell_owners
         machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
         self.rank_on_node = machine.rank

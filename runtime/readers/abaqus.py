@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Container
+from collections.abc import Container, Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -34,6 +35,9 @@ class _Model:
         self.points = np.vstack([scope.placement.apply(np.vstack(scope.points)) for scope in scopes])
         self.blocks: list[CellBlock] = []
         self.positions: list[np.ndarray] = []
+        #: For each block, its first position and whether it is of shells.
+        self.starts = [0]
+        self.are_shells: list[bool] = []
         self.numbers: dict[str, dict[str, _Numbers]] = {NODE_SET: {}, ELEMENT_SET: {}}
         self.sets: dict[str, dict[tuple[str, str], np.ndarray]] = {NODE_SET: {}, ELEMENT_SET: {}}
         #: Each name as it was first written.
@@ -44,6 +48,7 @@ class _Model:
         for scope in scopes:
             self._add(scope, nodes)
             nodes += sum(map(len, scope.node_labels))
+        self._starts = np.array(self.starts)
         for scope in scopes:
             for card in scope.sets:
                 self._define(folded(scope.name), card)
@@ -57,19 +62,21 @@ class _Model:
         if key in self.numbers[NODE_SET]:
             raise FileError(f"there are two instances named {scope.name}")
         nodes = Labels(np.concatenate(scope.node_labels), "node")
-        first_element = sum(map(len, self.positions))
+        first_element = self.starts[-1]
         labels = np.concatenate([np.zeros(0, np.int64), *(elements.labels for elements in scope.elements)])
         self.numbers[NODE_SET][key] = _Numbers(nodes, first_node)
         self.numbers[ELEMENT_SET][key] = _Numbers(Labels(labels, "element"), first_element)
         if key:
             self.sets[ELEMENT_SET]["", key] = first_element + np.arange(len(labels))
-        for cell, own, rows in scope.elements:
+        for cell, own, rows, is_shell in scope.elements:
             rows = first_node + nodes.rows(rows, own)
             if cell == "interval" and rows.shape[1] == 3:
                 rows = self._ends_first(rows)
             self.blocks.append(CellBlock(cell or _LUMPED, rows, {}, own))
             self.positions.append(first_element + np.arange(len(own)))
             first_element += len(own)
+            self.starts.append(first_element)
+            self.are_shells.append(is_shell)
 
     def _ends_first(self, rows: np.ndarray) -> np.ndarray:
         """Abaqus lists the middle of a line second, and meshio writes it last."""
@@ -112,17 +119,16 @@ class _Model:
         members = [self._member(kind, scope, card, text) for text in texts if not text.isdigit()]
         if kind == NODE_SET and ELEMENT_SET in card.parameters:
             elements = self._member(ELEMENT_SET, scope, card, card.required(ELEMENT_SET))
-            members += [rows.ravel() for _, rows in self._rows(elements)]
+            members += [self.blocks[n].nodes[rows].ravel() for n, rows in self._by_block(elements)]
         return [self._labelled(kind, scope, card, numbers), *members]
 
-    def _rows(self, elements: np.ndarray) -> list[tuple[str, np.ndarray]]:
-        """Return the kind and the nodes of some elements, block by block."""
-        found = []
-        for block, positions in zip(self.blocks, self.positions, strict=True):
-            chosen = np.isin(positions, elements)
-            if block.cell != _LUMPED and chosen.any():
-                found.append((block.cell, block.nodes[chosen]))
-        return found
+    def _by_block(self, elements: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield the blocks that hold some elements with an extent, and their rows there. Only those are visited."""
+        elements = np.unique(elements)
+        blocks, firsts = np.unique(np.searchsorted(self._starts, elements, "right") - 1, return_index=True)
+        for n, own in zip(blocks.tolist(), np.split(elements, firsts[1:]), strict=False):
+            if self.blocks[n].cell != _LUMPED:
+                yield n, own - self.starts[n]
 
     def _extend(self, kind: str, key: tuple[str, str], members: list[np.ndarray]) -> None:
         earlier = self.sets[kind].get(key, np.zeros(0, np.int64))
@@ -157,7 +163,7 @@ class _Model:
                 if row[0]:
                     elements = self._member(ELEMENT_SET, scope, card, row[0])
                 else:  # the outside of the whole model
-                    elements = np.arange(sum(map(len, self.positions)))
+                    elements = np.arange(self.starts[-1])
                 faces.setdefault(folded("".join(row[1:2])), []).append(elements)
             self.surfaces.setdefault(key, []).extend((np.concatenate(parts), face) for face, parts in faces.items())
 
@@ -175,24 +181,29 @@ class _Model:
                 found[tag] = np.union1d(found.get(tag, members), members)
         return found
 
+    @cached_property
+    def _top(self) -> int:
+        return max(block.dimension for block in self.blocks if len(block.nodes))
+
+    @cached_property
+    def _is_flat(self) -> bool:
+        return not np.ptp(self.points[:, 2]) > 0
+
     def add_surface(self, raw: RawMesh, tag: str, elements: np.ndarray, face: str) -> None:
-        """Tag the facets that a surface names. A side of a shell, SPOS or SNEG, is its cells."""
-        top = max(block.dimension for block in raw.blocks)
-        is_flat = not np.ptp(self.points[:, 2]) > 0
-        numbered = re.fullmatch(r"[SE](\d)", face)
-        for block, positions in zip(self.blocks, self.positions, strict=True):
-            chosen = np.flatnonzero(np.isin(positions, elements))
-            if block.cell == _LUMPED or not len(chosen):
-                continue
+        """Tag the facets that a surface names. A side of a shell, SPOS and SNEG or S1 and S2, is its cells."""
+        numbered = re.fullmatch(r"([SE])(\d)", face)
+        for n, chosen in self._by_block(elements):
+            block = self.blocks[n]
             faces = FACES.get(block.cell, [])
-            is_free = face == "EDGE" or (not face and (block.dimension == 3 or is_flat))
-            if numbered and faces:
-                if not 0 < int(numbered[1]) <= len(faces):
+            is_free = face == "EDGE" or (not face and (block.dimension == 3 or self._is_flat))
+            sides = 2 if numbered and numbered[1] == "S" and self.are_shells[n] else 0
+            if numbered and faces and not 0 < int(numbered[2]) <= sides:
+                if not 0 < int(numbered[2]) - sides <= len(faces):
                     raise FileError(f"the surface {tag} names the face {face}, which a {block.cell} lacks")
-                rows = block.nodes[np.ix_(chosen, faces[int(numbered[1]) - 1])]
+                rows = block.nodes[np.ix_(chosen, faces[int(numbered[2]) - sides - 1])]
                 kind = cell_named_by(block.dimension - 1, rows.shape[1])
                 raw.blocks.append(CellBlock(kind, rows, {tag: np.arange(len(rows))}))
-            elif is_free and faces and block.dimension == top:
+            elif is_free and faces and block.dimension == self._top:
                 corners = block.nodes[chosen, : Cell(block.cell).num_vertices()]
                 raw.skins.setdefault(tag, []).append(corners)
             else:

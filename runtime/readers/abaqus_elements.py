@@ -15,10 +15,12 @@ _SURFACES = {3: "triangle", 6: "triangle", 4: "quadrilateral", 8: "quadrilateral
 _LINES = {2: "interval", 3: "interval"}
 #: The start of a type's name, up to its number of nodes. Letters after that choose a formulation, and keep the shape.
 _FAMILIES = [
-    (r"(?:C3D|DC3D|DCC3D|AC3D|EC3D|EMC3D|FC3D|Q3D|COH3D|GK3D|SC|CSS)(\d+)", _SOLIDS),
+    (r"(?:C3D|F3D|DC3D|DCC3D|AC3D|EC3D|EMC3D|FC3D|Q3D|COH3D|GK3D|SC|CSS)(\d+)", _SOLIDS),
     (r"(?:CPS|CPEG?|CG?AX|DCC?2D|DCC?AX|AC2D|ACAX|EMC2D|COH2D|COHAX|STRI|DS|S|M3D|SFM3D|R3D)(\d)", _SURFACES),
     (r"(?:T[23]D|DCC?1D|AC1D|R2D|RB[23]D|RAX)(\d)", _LINES),
 ]
+#: Shells and membranes, whose faces S1 and S2 are their two sides in CalculiX, and whose edges are S3 and on.
+_SHELLS = r"(?:S|STRI|DS|M3D|SFM3D|R3D)\d"
 #: Beams and axisymmetric shells are named by their order of interpolation.
 _BY_ORDER = r"(?:B[23]|PIPE[23]|D?SAX|MG?AX|SFMG?AX)([123])|FRAME[23]D"
 #: Masses, springs and the like have no extent.
@@ -50,6 +52,7 @@ class Elements(NamedTuple):
     cell: str | None
     labels: np.ndarray
     nodes: np.ndarray
+    is_shell: bool = False
 
 
 def _element_type(card: Card) -> ElementType | None:
@@ -93,4 +96,4 @@ def read_elements(card: Card) -> Elements:
         labels = card.integers([line.partition(",")[0] for line in card.lines])
         return Elements(None, labels, np.zeros((len(labels), 0), np.int64))
     table = card.integers(_records(card, kind)).reshape(-1, 1 + kind.nodes)
-    return Elements(kind.cell, table[:, 0], table[:, 1:])
+    return Elements(kind.cell, table[:, 0], table[:, 1:], bool(re.match(_SHELLS, folded(card.required("TYPE")))))

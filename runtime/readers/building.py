@@ -164,22 +164,33 @@ def _lie_on_mesh(mesh: Mesh, dimension: int, rows: np.ndarray) -> np.ndarray:
     return np.any([block.connectivity.find(dimension, rows) >= 0 for block in mesh.blocks], axis=0)
 
 
-def _require_nothing_lost(mesh: Mesh, block: CellBlock) -> None:
-    fits = _lie_on_mesh(mesh, block.dimension, block.nodes[:, : Cell(block.cell).num_vertices()])
-    if not fits.all():
-        which = "a cell" if block.labels is None else f"element {block.labels[fits.argmin()]}"
-        raise MeshError(
-            f"cells of several dimensions are not supported: {which} is a {block.cell} that lies on no {mesh.cell.name}"
-        )
+def _require_nothing_lost(mesh: Mesh, blocks: list[CellBlock]) -> None:
+    """The blocks are of one kind. They are looked up together, since each search passes over the mesh."""
+    cell = Cell(blocks[0].cell)
+    fits = _lie_on_mesh(mesh, cell.tdim, np.vstack([block.nodes[:, : cell.num_vertices()] for block in blocks]))
+    for block, own in zip(blocks, _split_like(fits, [block.nodes for block in blocks]), strict=True):
+        if not own.all():
+            which = "a cell" if block.labels is None else f"element {block.labels[own.argmin()]}"
+            raise MeshError(
+                f"cells of several dimensions are not supported: {which} is a {cell} that lies on no {mesh.cell.name}"
+            )
 
 
-def _skin(mesh: Mesh, rows: np.ndarray) -> np.ndarray:
-    """Return the facets of some cells that lie on the boundary."""
+def _split_like(whole: np.ndarray, parts: list[np.ndarray]) -> list[np.ndarray]:
+    return np.split(whole, np.cumsum(list(map(len, parts)))[:-1])
+
+
+def _skins(mesh: Mesh, sets: list[np.ndarray]) -> list[np.ndarray]:
+    """Return for each set of cells, given by their vertices, the facets that lie on the boundary."""
     dimension = mesh.cell.tdim - 1
-    numbers, _ = number_rows(np.sort(np.vstack([mesh.cells[:, : rows.shape[1]], rows]), axis=1))
-    chosen = np.isin(numbers[: mesh.num_cells], numbers[mesh.num_cells :])
-    facets = np.unique(mesh.topology.entities(dimension)[0][chosen[mesh.order]])
-    return mesh.connectivity.entity_points(dimension)[facets[mesh.partition.boundary_facets()[facets]]]
+    corners = mesh.cells[mesh.order, : mesh.cell.num_vertices()]
+    numbers, count = number_rows(np.sort(np.vstack([corners, *sets]), axis=1))
+    cell_of = np.empty(count, np.int64)
+    cell_of[numbers[: mesh.num_cells]] = np.arange(mesh.num_cells)
+    points = mesh.connectivity.entity_points(dimension)
+    is_outside = mesh.partition.boundary_facets()
+    facets = map(np.unique, _split_like(mesh.topology.entities(dimension)[0][cell_of[numbers[mesh.num_cells :]]], sets))
+    return [points[own[is_outside[own]]] for own in facets]
 
 
 def _stacked(groups: dict[Tag, list[np.ndarray]]) -> Groups:
@@ -197,10 +208,11 @@ def _with_lower_tags(mesh: Mesh, raw: RawMesh, file_points: int) -> Mesh:
     for dimension, groups in enumerate((vertices, edges)):
         for tag, parts in groups.items():
             groups[tag] = [rows[_lie_on_mesh(mesh, dimension, rows)] for rows in parts]
-    for tag, parts in raw.skins.items():
-        for rows in parts:
-            block = next(own for own in mesh.blocks if own.cell.num_vertices() == rows.shape[1])
-            facets.setdefault(tag, []).append(_skin(block, rows))
+    for block in mesh.blocks:
+        corners = block.cell.num_vertices()
+        sets = [(tag, rows) for tag, parts in raw.skins.items() for rows in parts if rows.shape[1] == corners]
+        for (tag, _), skin in zip(sets, _skins(block, [rows for _, rows in sets]) if sets else (), strict=True):
+            facets.setdefault(tag, []).append(skin)
     loose = set()
     node_sets = [NodeSets(block, file_points) for block in mesh.blocks]
     for tag, members in raw.node_sets.items():
@@ -248,7 +260,7 @@ def build(raw: RawMesh, axes: str | None = None) -> Mesh:
             rows = _hexahedra_in_vtk_order(rows, points)
         kinds[n] = cells._replace(rows=rows)
     mesh = _mesh(points, kinds, raw.node_order)
-    for block in raw.blocks:
-        if raw.all_cells_count and block.dimension < mesh.cell.tdim:
-            _require_nothing_lost(mesh, block)
+    lower = [block for block in raw.blocks if raw.all_cells_count and block.dimension < mesh.cell.tdim]
+    for kind in dict.fromkeys(block.cell for block in lower):
+        _require_nothing_lost(mesh, [block for block in lower if block.cell == kind])
     return _with_lower_tags(mesh, raw, len(raw.points))

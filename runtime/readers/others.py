@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mcfc.errors import FileError, MeshError
+from mcfc.errors import FileError, MeshError, warn
 from mcfc.runtime.readers.raw import CellBlock, RawMesh, blocks_with_groups, groups_from_data
 
 _CELLS = {
@@ -17,6 +17,20 @@ _CELLS = {
     "quadrilateral": "quadrilateral", "tetra": "tetrahedron", "tetrahedron": "tetrahedron", "hexahedron": "hexahedron",
     "wedge": "prism", "pyramid": "pyramid",
 }  # fmt: skip
+
+#: By a file's ending, the groups that its format can have and that meshio leaves out.
+_DROPPED = {
+    ".cgns": "zones and boundary conditions",
+    ".h5m": "sets",
+    ".mdpa": "sub model parts",
+    ".msh": "zones",
+    ".node": "facet markers, which are in the .face file,",
+    ".ele": "facet markers, which are in the .face file,",
+    ".dato": "sets",
+    ".post": "sets",
+    ".vol": "names of materials and boundaries",
+    ".su2": "names of markers",
+}
 
 
 def read_with_meshio(path: Path) -> RawMesh:
@@ -29,6 +43,8 @@ def read_with_meshio(path: Path) -> RawMesh:
     except (Exception, SystemExit) as error:  # meshio exits on a file that it rejects
         reason = said.getvalue().strip() if isinstance(error, SystemExit) else f"{type(error).__name__}: {error}"
         raise FileError(f"meshio cannot read the file as a mesh: {' '.join(reason.split())}") from None
+    if path.suffix.lower() in _DROPPED:
+        warn(f"{path.name}: any {_DROPPED[path.suffix.lower()]} that it has are not read; give them with with_tags")
     blocks = []
     for block in read.cells:
         name = re.sub(r"^vtk_lagrange_|\d+$", "", block.type.lower())

@@ -59,6 +59,15 @@ class RawMesh:
     all_cells_count: bool = False
 
 
+def with_top_edges_first(cell: str, rows: np.ndarray) -> np.ndarray:
+    """Exodus and Nastran list the middles of a solid's upright edges before those of its top, and VTK after them."""
+    corners = {"hexahedron": 4, "prism": 3}.get(cell, 0)
+    if not corners or rows.shape[1] < 5 * corners:
+        return rows
+    start, upright, top, rest = np.split(rows, [3 * corners, 4 * corners, 5 * corners], axis=1)
+    return np.hstack([start, top, upright, rest])
+
+
 def groups_of(values: np.ndarray) -> Groups:
     """Group indices by their value. Legacy DOLFIN marks what has no tag with the largest unsigned integer."""
     values = np.ravel(values)

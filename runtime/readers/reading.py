@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -16,11 +17,13 @@ from mcfc.runtime.readers.raw import RawMesh
 
 def _reader(path: Path, periodic: bool) -> Callable[[Path], RawMesh]:
     # The formats are imported only now, as they would add a tenth to the start of every program.
-    from mcfc.runtime.readers import abaqus, dolfin, gmsh, med, others, vtu, xdmf
+    from mcfc.runtime.readers import abaqus, dolfin, exodus, gmsh, med, nastran, others, vtu, xdmf
 
     by_ending = {
         (".msh",): gmsh.read_gmsh,
         (".inp",): abaqus.read_abaqus,
+        (".e", ".exo", ".ex2", ".exii", ".g", ".gen"): exodus.read_exodus,
+        (".bdf", ".nas", ".fem", ".nastran"): nastran.read_nastran,
         (".xdmf", ".xmf"): xdmf.read_xdmf,
         (".vtu", ".pvtu", ".pvd"): vtu.read_vtu,
         (".med", ".rmed", ".mmed"): med.read_med,
@@ -33,11 +36,15 @@ def _reader(path: Path, periodic: bool) -> Callable[[Path], RawMesh]:
     if b"$MeshFormat" in start.replace(b"\0", b""):
         return functools.partial(gmsh.read_gmsh, periodic=periodic)
     name = path.name.lower()
+    if start.startswith(b"CDF"):
+        return exodus.read_exodus
+    if name.endswith(".dat") and re.search(rb"^(BEGIN BULK|CEND|GRID[ ,*])", start, re.M):  # or else Tecplot's
+        return nastran.read_nastran
     return next((read for endings, read in by_ending.items() if name.endswith(endings)), others.read_with_meshio)
 
 
 def read_mesh(path: str | os.PathLike[str], *, axes: str | None = None, periodic: bool = False) -> Mesh:
-    """Read a mesh with its groups, from gmsh, Abaqus, XDMF, VTU, MED or DOLFIN XML, or what else meshio knows.
+    """Read a mesh with its groups, from gmsh, Abaqus, Exodus, Nastran, XDMF, VTU, MED, DOLFIN XML, or by meshio.
 
     `axes`, such as "xz", names the coordinates to keep. By default, trailing ones that are zero everywhere are dropped,
     down to the dimension of the cells. `periodic` joins the sides that a gmsh file pairs.

@@ -10,9 +10,6 @@ from mcfc.runtime.backends.device import Array, Device
 from mcfc.runtime.backends.host import HOST
 from mcfc.runtime.spaces.space import Space
 
-#: An MPI tag that the user's own messages are unlikely to have.
-_TAG = 7161
-
 
 class _Traffic(NamedTuple):
     """Dofs that travel, and each neighbour's share of them."""
@@ -35,7 +32,7 @@ class Ghosts:
     """A `buffer` for the dofs of `space.ghosted`, on a device. The mesh is distributed."""
 
     def __init__(self, space: Space, device: Device, dtype: str) -> None:
-        self.comm = space.mesh.comm
+        self.comm = space.mesh.partition.channel
         self.device = device
         self.size = space.size
         self.dtype = dtype
@@ -57,8 +54,8 @@ class Ghosts:
         """Send this rank's dofs on their way, and return the buffer. Its ghost values are valid after `finish`."""
         self.device.move(self._packed, None, dofs, self._sent)
         self._outgoing = self.device.to_host(self._packed)
-        self._requests = [self.comm.Irecv(self._incoming[share], rank, _TAG) for rank, share in self._from.items()]
-        self._requests += [self.comm.Isend(self._outgoing[share], rank, _TAG) for rank, share in self._to.items()]
+        self._requests = [self.comm.Irecv(self._incoming[share], rank) for rank, share in self._from.items()]
+        self._requests += [self.comm.Isend(self._outgoing[share], rank) for rank, share in self._to.items()]
         self.device.move(self.buffer, self._owned, dofs, None)
         return self.buffer
 

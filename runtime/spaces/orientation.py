@@ -66,7 +66,8 @@ def canonical_orders(topology: Topology, dimension: int, entity: int) -> tuple[l
     """List an entity's vertex orders, and pick for each cell the one that starts at the lowest global vertices."""
     local = entities_of(topology.cell.name, dimension)[entity]
     orders = [tuple(local[n] for n in order) for order in symmetries(cell_named_by(dimension, len(local)))]
-    vertices, count = topology.entities(0)
+    vertices = topology.ranks
+    count = int(vertices.max(initial=0)) + 1
     return orders, np.argmin([vertices[:, o[0]].astype(np.int64) * count + vertices[:, o[1]] for o in orders], axis=0)
 
 

@@ -13,6 +13,7 @@ from mcfc.operators.foreign import as_expression, is_foreign
 from mcfc.runtime.arrays import kind_of, real_array
 from mcfc.runtime.assembly.conditions.dirichlet import DirichletBC, listed
 from mcfc.runtime.assembly.conditions.facet_values import facet_interpolator
+from mcfc.runtime.assembly.conditions.submesh_values import on_submeshes
 from mcfc.runtime.assembly.execution.interpolator import Interpolator, Patch
 from mcfc.runtime.assembly.execution.values import Values
 from mcfc.runtime.assembly.indexing.sparsity import Pattern
@@ -43,7 +44,7 @@ class _Condition:
         self._on_device: Array | None = None
         #: The last expression that was the value, and what interpolates it.
         self._expression: object = None
-        self._interpolator: Interpolator | None = None
+        self._interpolator: Callable[[Values], Array] | None = None
 
     def _on_host(self, value: np.ndarray | Callable[..., object]) -> np.ndarray:
         return interpolate_on_host(_WHAT, self.part, value, self.cells)[self.own]
@@ -62,8 +63,9 @@ class _Condition:
         is_on_host = not isinstance(value, Function) and kind_of(value) == "numpy"
         return is_on_host and is_uniform(self.part.element, real_array(_WHAT, value))
 
-    def _interpolator_of(self, expr: Expr) -> Interpolator:
-        if expr.flags & ON_FACET:
+    def _interpolator_of(self, expr: Expr) -> Callable[[Values], Array]:
+        is_on_parent = not any(field.basis.support for field in self.part.layout.fields)
+        if expr.flags & ON_FACET or (is_on_parent and on_submeshes(expr)):
             return facet_interpolator(self.location, expr, self.device, self.dtype)
         return Interpolator(self.part, expr, self.device, self.dtype, [Patch(self.cells)])
 

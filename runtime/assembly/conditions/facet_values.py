@@ -1,7 +1,8 @@
-"""Interpolation on boundary facets, of expressions that use the facet's normal or its size."""
+"""Interpolation on boundary facets, of expressions that use the facet's normal or size, or functions on submeshes."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,21 +13,25 @@ from mcfc.elements.classes import FiniteElement
 from mcfc.errors import InputError, UnsupportedError
 from mcfc.expr.core import ON_FACET, Expr
 from mcfc.expr.differential import grad
-from mcfc.expr.form_arguments import Coefficient
+from mcfc.expr.form_arguments import Coefficient, name_of
 from mcfc.expr.functions import sqrt
 from mcfc.expr.geometry import FacetNormal
 from mcfc.expr.tensor_algebra import dot
 from mcfc.operators.algebra import replace
 from mcfc.runtime.assembly.conditions.dirichlet import Location
+from mcfc.runtime.assembly.conditions.submesh_values import Continuation, covered, on_submeshes
 from mcfc.runtime.assembly.execution.interpolator import Interpolator, Patch
-from mcfc.runtime.backends.device import Device
+from mcfc.runtime.assembly.execution.values import Values, as_values, lookup
+from mcfc.runtime.backends.device import Array, Device
+from mcfc.runtime.backends.multigrid_steps import Rows
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.quantities import quantity
 from mcfc.runtime.meshes.tagging import Entity
+from mcfc.runtime.spaces.function import dofs_of
 from mcfc.runtime.spaces.space import space_of
 
 
-def _facets(location: Location) -> np.ndarray:
+def _facets(location: Location, needs_boundary: bool) -> np.ndarray:
     """Return (cells, local facets) flags, after making sure that each fixed dof lies on a facet with one normal."""
     mesh = location.space.mesh
     dimension = mesh.cell.tdim - 1
@@ -39,12 +44,12 @@ def _facets(location: Location) -> np.ndarray:
     for f, field in enumerate(location.space.layout.fields):
         nodes = location.space.numberings[f].nodes[cells][field.basis.closure(dimension)[local]]
         reached[location.space.ghosted.field_dofs(f, nodes)] = True
-    is_inside = (marked & (mesh.topology.facet_uses > 1)).any()
+    is_inside = needs_boundary and (marked & (mesh.topology.facet_uses > 1)).any()
     is_alone = not reached[location.space.owned_dofs()[location.own_dofs]].all()
     if mesh.sum_over_ranks(int(is_inside or is_alone)):
         raise InputError(
-            "DirichletBC: a value that uses the facet normal or a facet's size needs facets on the boundary, but the "
-            "condition also holds on interior facets, or on edges or vertices alone"
+            "DirichletBC: a value that uses the facet normal or a facet's size needs facets on the boundary, and one "
+            "on a submesh needs facets, but the condition also holds on interior facets, or on edges or vertices alone"
         )
     return flags
 
@@ -68,11 +73,14 @@ def _stand_in(mesh: Mesh, terminal: Expr, cells: np.ndarray, local: np.ndarray) 
     return space.element, dofs  # type: ignore[return-value]
 
 
-def facet_interpolator(location: Location, expr: Expr, device: Device, dtype: str) -> Interpolator:
+def facet_interpolator(location: Location, expr: Expr, device: Device, dtype: str) -> Callable[[Values], Array]:
     """Where facets disagree on a dof, as at a corner, it gets their mean."""
     mesh = location.space.mesh
-    flags = _facets(location)
-    terminals = [terminal for terminal in traverse_terminals(expr) if terminal.flags & ON_FACET]
+    continuations = [Continuation(w, mesh) for w in on_submeshes(expr)]
+    terminals = [x for x in traverse_terminals(expr) if x.flags & ON_FACET and not isinstance(x, Coefficient)]
+    flags = covered(continuations, _facets(location, bool(terminals)), mesh)
+    # What fills the vector of each continuation on each patch.
+    products: list[tuple[Continuation, Rows, Array]] = []
     # A cell may have several of the facets. Each patch takes one of them.
     rank_in_cell = np.cumsum(flags, axis=1) * flags
     stand_ins: dict[Expr, Coefficient] = {}
@@ -83,6 +91,10 @@ def facet_interpolator(location: Location, expr: Expr, device: Device, dtype: st
         for terminal in terminals:
             element, dofs = _stand_in(mesh, terminal, cells, local)
             vectors[stand_ins.setdefault(terminal, Coefficient(element))] = device.to_device(dofs, dtype)
+        for own in continuations:
+            matrix = own.matrix(cells, local)
+            vectors[own.stand_in] = device.empty(matrix.shape[0], dtype)
+            products.append((own, Rows.of(matrix, device, dtype), vectors[own.stand_in]))
         facet_of = np.zeros(mesh.num_cells, np.int8)
         facet_of[cells] = local
         patches.append(Patch(cells, facet_of, vectors))
@@ -90,4 +102,16 @@ def facet_interpolator(location: Location, expr: Expr, device: Device, dtype: st
     for terminal, height in stand_ins.items():
         if isinstance(terminal, FacetNormal):
             replacements[terminal] = grad(height) / sqrt(dot(grad(height), grad(height)))
-    return Interpolator(location.space, replace(expr, replacements), device, dtype, patches)
+    replacements |= {own.original: own.value for own in continuations}
+    interpolator = Interpolator(location.space, replace(expr, replacements), device, dtype, patches)
+
+    def interpolate(values: Values) -> Array:
+        for own, rows, vector in products:
+            name = name_of(own.original)
+            value = lookup(as_values(values), own.original)
+            if value is None:
+                raise InputError(f"no value was given for {name} in {own.original.ufl_element()}")
+            device.product(vector, *rows, dofs_of(name, own.space, value, device, dtype))
+        return interpolator(values)
+
+    return interpolate

@@ -17,6 +17,7 @@ from mcfc.runtime.assembly.execution.fixed import Site
 from mcfc.runtime.assembly.execution.literals import with_changing_numbers_as_parameters
 from mcfc.runtime.assembly.execution.origin import centred, origin_of, uses_position
 from mcfc.runtime.assembly.execution.reference import ReferenceTerm
+from mcfc.runtime.assembly.execution.seams import across_seams
 from mcfc.runtime.assembly.execution.tasks import Task, Term, Work
 from mcfc.runtime.assembly.execution.terms import KernelTerm
 from mcfc.runtime.assembly.execution.values import Binder
@@ -51,6 +52,7 @@ class Setup:
         device.require(dtype)
         for integral in integrals:
             check_elements(integral)
+        integrals = list(map(across_seams, integrals))
         self.origin = np.zeros(mesh.cell.gdim)
         self.is_compiled = isinstance(device, CompiledDevice)
         if self.is_compiled and not as_written:

@@ -102,7 +102,8 @@ def _placed(mesh: Mesh, integral: IntegralData, cells: np.ndarray, local: np.nda
         corners = np.take_along_axis(corners, np.argsort(mesh.connectivity.vertex_order[cells[..., None], corners]), 2)
     elif len(integral.sides) > 1:  # the '-' side takes the vertices in the order of the '+' side
         vertices = mesh.topology.vertices[cells[..., None], corners]
-        matches = (vertices[:, 0, :, None] == vertices[:, 1, None]).argmax(axis=2)
+        ranks = mesh.topology.ranks[cells[..., None], corners]  # they tell two images of a vertex apart
+        matches = sum(own[:, 0, :, None] == own[:, 1, None] for own in (vertices, ranks)).argmax(axis=2)  # type: ignore[union-attr]
         corners[:, 1] = np.take_along_axis(corners[:, 1], matches, 1)
     weights = 8 ** np.arange(table.shape[1])
     index = np.full(8 ** table.shape[1], -1, np.int8)

@@ -73,6 +73,8 @@ class Plan:
 
         def needs_whole_tensor(work: Work) -> bool:
             """Where two sides share a dof, entries off the element tensor's diagonal count too."""
+            if any(block.topology.repeats_vertices for block in setup.mesh.blocks):
+                return True
             return not setup.is_compiled or (len(work.integral.sides) > 1 and not is_discontinuous)
 
         quick = setup.task(

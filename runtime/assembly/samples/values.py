@@ -14,7 +14,7 @@ from mcfc.expr.form_arguments import Coefficient, is_constant, name_of
 from mcfc.runtime.arrays import kind_of, number_array, to_host
 from mcfc.runtime.assembly.execution.values import Values, as_values, lookup
 from mcfc.runtime.meshes.mesh import Mesh
-from mcfc.runtime.spaces.function import Function
+from mcfc.runtime.spaces.function import Function, check_function
 from mcfc.runtime.spaces.space import space_of
 
 
@@ -40,12 +40,17 @@ class Samples:
 def _rows(coefficient: Coefficient, value: Any, mesh: Mesh) -> np.ndarray | None:
     """Return the samples of a value, or None if it is a single one."""
     if isinstance(value, list | tuple) and value and all(isinstance(part, Function) for part in value):
+        space = space_of(mesh, coefficient.ufl_element())
+        for part in value:
+            check_function(name_of(coefficient), part, space, part.device)
         return np.array([part.to_host() for part in value])
     if value is None or callable(value) or isinstance(value, Function):
         return None
     element = coefficient.ufl_element()
     dofs = layout_of(element).size if is_constant(element) else space_of(mesh, element).size
     single = element.value_shape(), (dofs,)
+    if dofs == 1 and np.shape(value) == (1,) and not element.value_shape():  # one sample, however few that is
+        return to_host(value)
     if kind_of(value) != "numpy":
         value = value if value.shape in single else to_host(value)
     else:
@@ -67,6 +72,9 @@ def samples_of(values: Values | Samples, coefficients: Iterable[Coefficient], me
     found = {w: _rows(w, lookup(values, w), mesh) for w in coefficients}
     varying = {w: rows for w, rows in found.items() if rows is not None}
     counts = {len(rows) for rows in varying.values()}
+    if len(counts) > 1:  # beside more samples, one number in a row is a shared constant's vector of dofs
+        varying = {w: rows for w, rows in varying.items() if rows.shape != (1,)}
+        counts = {len(rows) for rows in varying.values()}
     if len(counts) != 1 or 0 in counts:
         listed = (
             ", ".join(f"{len(rows)} of {name_of(w)}" for w, rows in varying.items()) or "no value with such an axis"

@@ -91,6 +91,7 @@ def _on_subspace(integral: IntegralData, field: int, element: FiniteElementBase)
             return ZERO
         moved = Component(arguments[node.terminal], indices[copy, component], node.derivatives, node.side)
         is_shared = node.side and not node.derivatives and is_single_valued(element, moved.flat_index)
+        is_shared = is_shared and not whole.fields[field].basis.support  # a submesh may end at the facet
         return moved.on("+") if is_shared else moved
 
     integrand = settle(substitute(integral.integrand, leaf), integral.kind, is_affine(integral.domain))

@@ -156,7 +156,7 @@ def test_everyday_transformations_are_right_and_seldom_refused(schedule, request
 @pytest.mark.parametrize("schedule", SCHEDULES)
 def test_bold_transformations_are_right_or_refused(schedule, request):
     count = request.config.getoption("--random-transformations")
-    assert len(refusals(schedule, BOLD, count)) < count
+    assert len(refusals(schedule, BOLD, count)) <= count / 2
 
 
 @pytest.mark.parametrize("schedule", ["plain", "lanes+staged", "threads32+staged"])

@@ -87,3 +87,18 @@ def test_an_element_that_depends_on_the_order_of_vertices_is_refused():
     form = Coefficient(BasixElement(element)) * dx
     with pytest.raises(UnsupportedError, match="order of a cell's vertices"):
         reference(form, box("triangle"), random_values(form, box("triangle")))
+
+
+def test_the_default_rule_sees_a_curved_edge():
+    points = [[0, 0], [1, 0], [0.5, -2], [0.75, -1], [0.25, -1], [0.5, 0.5]]
+    mesh = runtime.Mesh(points, [range(6)], "triangle", node_order="basix", facet_tags={1: [[0, 1]]})
+    assert runtime.assemble(1 * ds(1, domain=triangle), mesh) == pytest.approx(5**0.5 / 2 + np.arcsinh(2) / 4, 0.01)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_slopes_at_the_apex_of_a_pyramid(degree, device):
+    mesh = runtime.Mesh([[0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0], [0.4, 0.3, 2]], [range(5)], pyramid)
+    w = Coefficient(FiniteElement("P", pyramid, degree))
+    values = {w: lambda x: (x[0] + 2 * x[2]) ** degree}
+    slope = runtime.interpolate(VectorElement("P", pyramid, 1), mesh, grad(w), values, device=device)
+    assert slope.at([0.4, 0.3, 2]) == pytest.approx(degree * 4.4 ** (degree - 1) * np.array([1, 0, 2]), abs=1e-9)

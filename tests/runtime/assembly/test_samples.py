@@ -26,8 +26,9 @@ def each(values):
 def assert_equals_loop(form, values=VALUES, mesh=MESH, tolerance=1e-12, **options):
     assembler = runtime.Assembler(form, mesh, **options)
     batch = runtime.to_host(assembler.assemble_samples(values))
+    others = {name: value for name, value in options.items() if name != "schedule"} | {"device": "numpy"}
     for found, own in zip(batch, each(values), strict=True):
-        assert_close(found, assembler.assemble(own), tolerance)
+        assert_close(found, runtime.assemble(form, mesh, own, **others), tolerance)
 
 
 def test_tensors_of_every_arity(device):
@@ -44,7 +45,8 @@ def test_other_schedules_and_types(options):
 
 
 def test_complex_samples_and_several_kinds_of_cell():
-    assert_equals_loop(1j * c * inner(u, v) * dx, {c: 1j + VALUES[c]}, dtype="complex128", device="numpy")
+    assert_equals_loop(1j * c * inner(u, v) * dx, {c: 1j + VALUES[c]}, dtype="complex128")
+    assert_equals_loop(1j * c * inner(u, v) * dx, {c: VALUES[c]}, mixed_box(2, 3), dtype="complex128")
     assert_equals_loop(c * u * v * dx, mesh=mixed_box(2, 3))
 
 

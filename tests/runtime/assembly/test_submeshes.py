@@ -108,3 +108,28 @@ def test_integrals_beyond_a_submesh_are_refused():
     with pytest.raises(MeshError, match="no cells"):
         runtime.submesh(mesh, ds("cut"))
     assert np.size(reference(v("-") * dS("cut"), mesh)) == 6
+
+
+def test_submeshes_keep_their_meaning_through_tags_and_pickles():
+    import pickle
+
+    square = runtime.unit_square(4).with_tags({1: lambda x: x[0] < 0.5})
+    half = runtime.submesh(square, dx(1)).with_tags({1: lambda x: x[1] < 0.5})
+    half, quarter = pickle.loads(pickle.dumps((half, runtime.submesh(half, dx(1)))))
+    w = Coefficient(FunctionSpace(quarter, "P", 1))
+    f = runtime.interpolate(FiniteElement("P", triangle, 1), quarter, lambda x: x[1], device="numpy")
+    assert runtime.assemble(w * dx(1), half, {w: f}) == pytest.approx(1 / 16)
+
+
+@pytest.mark.parametrize("cell", [triangle, quadrilateral])
+@pytest.mark.parametrize("measure", [ds("inlet"), dx(1)], ids=["facets", "cells"])
+def test_a_field_on_a_submesh_is_a_boundary_value(cell, measure):
+    mesh = runtime.unit_square(4, cell).with_tags({1: lambda x: x[0] < 0.5}, {"inlet": lambda x: x[0] == 0})
+    V, x = VectorElement("P", cell, 2), SpatialCoordinate(cell)
+    g = Coefficient(FunctionSpace(runtime.submesh(mesh, measure), "P", 2))
+    problem = inner(grad(TrialFunction(V)), grad(TestFunction(V))) * dx == 0
+    bc = runtime.DirichletBC(V, as_vector([g, g * x[1] ** 0 + 1]), "inlet")
+    found = runtime.solve(problem, mesh, {g: lambda x: x[1] ** 2}, bc)
+    assert found.at([0, 0.3]) == pytest.approx([0.09, 1.09])
+    with pytest.raises(InputError, match="outside the submesh"):
+        runtime.solve(problem, mesh, {g: 1}, runtime.DirichletBC(V, as_vector([g, g])))
