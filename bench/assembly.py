@@ -14,7 +14,7 @@ from cases import CASES, Case
 from harness import WORK, load_mesh, mesh_file, peer
 from ours import Ours
 
-from mcfc.runtime.backends.roofline import Limits, measure_limits
+from mcfc.runtime.devices.roofline import Limits, measure_limits
 
 PEERS = ("dolfinx", "ngsolve", "libceed", "skfem")
 

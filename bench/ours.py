@@ -11,7 +11,7 @@ import mcfc
 from mcfc import runtime
 from mcfc.codegen.fem.quadrature import line_rule, make_rule
 from mcfc.forms.measures import Rule
-from mcfc.runtime.backends.roofline import best_time
+from mcfc.runtime.devices.roofline import best_time
 
 
 def _element(part: Part, cell: str) -> Any:

@@ -9,7 +9,7 @@ from harness import in_new_process, peak_memory
 
 import mcfc
 from mcfc import runtime
-from mcfc.runtime.backends.roofline import best_time
+from mcfc.runtime.devices.roofline import best_time
 
 SAMPLES = 256
 

@@ -20,7 +20,7 @@ from ours import form_of
 
 import mcfc
 from mcfc import runtime
-from mcfc.runtime.backends.roofline import best_time
+from mcfc.runtime.devices.roofline import best_time
 
 POISSON, NEO_HOOKEAN = (next(case for case in CASES if case.name == name) for name in ("Poisson P2", "neo-Hookean P2"))
 _CACHES = ("XDG_CACHE_HOME", "MCFC_CACHE_DIR", "POCL_CACHE_DIR", "CUPY_CACHE_DIR", "CUDA_CACHE_PATH")

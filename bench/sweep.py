@@ -18,7 +18,7 @@ import mcfc
 from mcfc import runtime
 from mcfc.codegen import Schedule
 from mcfc.errors import UnsupportedError
-from mcfc.runtime.backends.selection import get_device
+from mcfc.runtime.devices.registry import get_device
 
 CONFORMANCE = HERE.parent / "tests" / "conformance"
 #: The default counts as good within this factor of the best.

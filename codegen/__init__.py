@@ -1,4 +1,4 @@
-"""From forms to CUDA and OpenCL kernels."""
+"""From forms to kernels in C, CUDA, HIP and OpenCL."""
 
 from mcfc.codegen.cache import cache_directory
 from mcfc.codegen.compiler import compile_expression, compile_form

@@ -29,7 +29,7 @@ _MEGABYTES = 500
 _PRUNED = 0.9
 #: Only these are ever deleted, as the folder may hold other files: our entries, and the folders of PyOpenCL's.
 _DIGEST = "[0-9a-f]" * 32
-_ENTRIES = (f"kernels/{_DIGEST * 2}", f"schedules/{_DIGEST * 2}", f"binaries/{_DIGEST}*")
+_ENTRIES = (*(f"{kind}/{_DIGEST * 2}" for kind in ("kernels", "schedules", "libraries")), f"binaries/{_DIGEST}*")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 #: For each cache, the bytes that this process has stored since it last pruned it.
 _stored: dict[Path, int] = {}

@@ -19,6 +19,7 @@ from mcfc.codegen import cache
 from mcfc.codegen.fem.layout import coordinate_basis, layout_of
 from mcfc.codegen.fem.pairs import COMPLEX_TYPES, REAL_TYPES, paired
 from mcfc.codegen.kernel import Kernel, generator
+from mcfc.codegen.locks import ForkSafeLock
 from mcfc.codegen.spec.complex_forms import View, real_expression, real_form
 from mcfc.codegen.spec.dialects import DIALECTS
 from mcfc.codegen.spec.interpolation import interpolation, scalars_of
@@ -35,6 +36,8 @@ from mcfc.operators.foreign import as_expression, as_form
 
 NUMBER_TYPES = (*COMPLEX_TYPES, *REAL_TYPES)
 _log = logging.getLogger("mcfc")
+#: Neither loopy nor isl can be used by two threads at once.
+_generating = ForkSafeLock()
 _recent: OrderedDict[str, Code] = OrderedDict()
 #: Kernels that stay in memory: those of some dozens of forms, with all their jobs.
 _RECENT_KERNELS = 256
@@ -106,21 +109,34 @@ def _without_collections() -> Iterator[None]:
             gc.enable()
 
 
+def mappings_of(target: str) -> list[Mapping]:
+    """List the mappings that a language can express, the usual one first."""
+    dialect = DIALECTS[target]
+    with_threads = [Mapping.TEAMS, Mapping.THREADS] if dialect.thread else []
+    with_vectors = [Mapping.LANES] if dialect.vectors else []
+    return [*with_threads, *with_vectors, Mapping.PLAIN]
+
+
 def compile_request(request: Request, on_miss: Callable[[], None] = lambda: None) -> Kernel:
     """`on_miss` is called before a kernel is generated."""
-    if request.target == "cuda" and request.schedule.mapping == Mapping.LANES:
-        raise InputError("the lanes schedule is for OpenCL on CPUs; CUDA takes threads or teams")
+    mappings = mappings_of(request.target)
+    if request.schedule.mapping not in mappings:
+        raise InputError(
+            f"the {request.schedule.mapping} schedule is not for the target {request.target}, which takes "
+            + " or ".join(mappings)
+        )
     key = request_key(request)
-    code = _recent.pop(key, None) or cache.load("kernels", key)
-    if code is None:
-        _log.info("generating the kernel %s", request.name)
-        on_miss()
-        with _without_collections():
-            code = generator().generate(request).code
-        cache.store("kernels", key, code)
-    _recent[key] = code
-    if len(_recent) > _RECENT_KERNELS:
-        _recent.popitem(last=False)
+    with _generating:
+        code = _recent.pop(key, None) or cache.load("kernels", key)
+        if code is None:
+            _log.info("generating the kernel %s", request.name)
+            on_miss()
+            with _without_collections():
+                code = generator().generate(request).code
+            cache.store("kernels", key, code)
+        _recent[key] = code
+        if len(_recent) > _RECENT_KERNELS:
+            _recent.popitem(last=False)
     return Kernel(request, code)
 
 
@@ -148,7 +164,7 @@ def _exported(
         raise InputError(f"the target is {' or '.join(DIALECTS)}, not {target!r}")
     for integral in integrals:
         check_elements(integral)
-    chosen = as_schedule(schedule or Mapping.TEAMS).replace(strategy=Strategy.TWO_PASS)
+    chosen = as_schedule(schedule or mappings_of(target)[0]).replace(strategy=Strategy.TWO_PASS)
     return [
         compile_request(Request(integral, chosen, target, as_dtype(dtype), job, name=label))
         for integral, label in zip(integrals, kernel_names(name, integrals), strict=True)

@@ -6,6 +6,7 @@ import textwrap
 
 from mcfc.codegen.fem.layout import layout_of
 from mcfc.codegen.spec.arguments import Input, Role
+from mcfc.codegen.spec.dialects import DIALECTS
 from mcfc.codegen.spec.request import Code, Request
 from mcfc.codegen.spec.schedules import Mapping
 from mcfc.forms.measures import SYMBOLS
@@ -42,6 +43,8 @@ def launch_text(request: Request, code: Code) -> str:
         f"The {entities} come in batches of {code.cells}; in per-entity arrays the last axis runs over a batch. "
         f"Launch a line of work-groups (blocks) of {code.block[0]} x {code.block[1]} work-items (threads). "
         f"{_share_of_a_group(code)}, from batch `first` on."
+        + " Call the function once for each work-group, with its number and their count."
+        * bool(DIALECTS[request.target].launch_parameters)
     )
 
 

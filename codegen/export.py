@@ -138,12 +138,13 @@ def _declarations(kernel: Kernel) -> list[str]:
             entries = list(map(repr, given.values.ravel().tolist()))
             rows = ",\n  ".join(", ".join(entries[n : n + 5]) for n in range(0, len(entries), 5))
             lines.append(f"static const {C_TYPES[given.dtype]} {kernel.name}_{given.name}[] = {{\n  {rows}}};")
-    if kernel.target == "cuda":
-        parameters = ",\n  ".join(
-            f"{'const ' * (not x.written)}{C_TYPES[x.dtype]} {'*__restrict__ ' * bool(x.shape)}{x.name}"
-            for x in kernel.inputs
-        )
-        lines += ["#ifdef __CUDACC__", f'extern "C" __global__ void {kernel.name}(\n  {parameters});', "#endif"]
+    dialect = DIALECTS[kernel.target]
+    own = (f"{'const ' * (not x.written)}{C_TYPES[x.dtype]} {'*' * bool(x.shape)}{x.name}" for x in kernel.inputs)
+    signature = f"void {kernel.name}(\n  " + ",\n  ".join([*dialect.launch_parameters, *own]) + ");"
+    if dialect.declares_under:
+        lines += [f"#ifdef {dialect.declares_under}", f'extern "C" __global__ {signature}', "#endif"]
+    elif dialect.launch_parameters:
+        lines += ["#ifdef __cplusplus", 'extern "C"', "#endif", signature]
     return [*lines, ""]
 
 

@@ -8,8 +8,8 @@ from mcfc.runtime.assembly.conditions.dirichlet import DirichletBC
 from mcfc.runtime.assembly.interpolation import interpolate
 from mcfc.runtime.assembly.operators.matrix import Matrix
 from mcfc.runtime.assembly.operators.operator import Operator
-from mcfc.runtime.backends.selection import devices
 from mcfc.runtime.boxes import unit_cube, unit_interval, unit_square
+from mcfc.runtime.devices.registry import devices
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.mixed import MixedMesh
 from mcfc.runtime.meshes.submeshes import submesh

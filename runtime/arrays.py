@@ -7,18 +7,20 @@ from typing import Any
 import numpy as np
 
 from mcfc.errors import InputError
-from mcfc.runtime.backends import cuda, opencl
-from mcfc.runtime.backends.device import Device
-
-_DLPACK_CUDA = 2
+from mcfc.runtime.devices.device import Device
+from mcfc.runtime.devices.registry import KINDS, home_of, probe
 
 
-def kind_of(array: object) -> str:
-    """Tell where an array lives: "opencl", "cuda" or "numpy"."""
-    if type(array).__module__.startswith("pyopencl"):
-        return "opencl"
-    on_cuda = hasattr(array, "__dlpack_device__") and array.__dlpack_device__()[0] == _DLPACK_CUDA
-    return "cuda" if on_cuda or hasattr(array, "__cuda_array_interface__") else "numpy"
+def is_on_host(array: object) -> bool:
+    return home_of(array) is None
+
+
+def is_near(array: object, device: Device) -> bool:
+    """Tell whether an array lies on another device that mixes with this one."""
+    if device.holds(array) or not hasattr(array, "dtype"):
+        return False
+    others = probe(home_of(array) or "cpu").listed
+    return any(other.mixes_with(device) and other.holds(array) for other in others)
 
 
 def number_array(what: str, value: Any) -> np.ndarray:
@@ -52,14 +54,16 @@ def real_array(what: str, value: Any, dtype: Any = float) -> np.ndarray:
 
 def device_vector(what: str, value: Any, device: Device, dtype: str, size: int) -> Any:
     """Return an array as a plain vector on a device. One that is that already is not copied."""
-    if not (device.holds(value) and device.kind != "numpy"):
-        kind = kind_of(value)
-        if kind == "cuda" and isinstance(device, cuda.CudaDevice):
-            value = device.adopt(value)
-        if kind == "numpy":
-            value = number_array(what, value)
-        elif not device.holds(value):
-            raise InputError(f"{what}: the array is on another device ({kind}) than {device}; copy it with to_host")
+    if type(value) is np.ndarray and device.is_on_host and value.dtype == dtype and value.shape == (size,):
+        return device.converted(value, dtype)
+    if is_on_host(value):
+        value = number_array(what, value)
+    elif not device.holds(value):
+        value = to_host(value) if is_near(value, device) else device.adopt(value)
+        if not is_on_host(value) and not device.holds(value):
+            raise InputError(
+                f"{what}: the array is on another device ({home_of(value)}) than {device}; copy it with to_host"
+            )
     if value.shape != (size,):
         raise InputError(f"{what}: expected a vector of {size} dofs, found shape {value.shape}")
     require_fit(what, value.dtype, dtype)
@@ -69,7 +73,11 @@ def device_vector(what: str, value: Any, device: Device, dtype: str, size: int) 
 def require_output(out: Any, device: Device, dtype: str, size: int) -> None:
     fits = device.holds(out) and out.shape == (size,) and out.dtype == dtype and device.is_plain(out)
     if not fits or not getattr(out.flags, "writeable", True):
-        found = f"{kind_of(out)} array of {out.dtype} {out.shape}" if hasattr(out, "dtype") else type(out).__name__
+        found = (
+            f"{home_of(out) or 'numpy'} array of {out.dtype} {out.shape}"
+            if hasattr(out, "dtype")
+            else type(out).__name__
+        )
         raise InputError(f"out: expected a contiguous vector of {size} {dtype} on {device}, found a {found}")
 
 
@@ -81,12 +89,14 @@ def to_host(result: object) -> Any:
         return complex(result) if np.iscomplexobj(result) else complex(result).real
     if hasattr(result, "tocsr") and not hasattr(result, "get"):
         return result
-    kind = kind_of(result)
-    if kind == "opencl":
-        return opencl.read_array(result)
-    if kind == "cuda":
-        return cuda.read_array(result)
-    return np.array(number_array("to_host", result))
+    home = home_of(result)
+    return KINDS[home].read(result) if home else np.array(number_array("to_host", result))
+
+
+def overwrite(target: Any, source: Any) -> None:
+    """Copy between arrays of two devices that mix."""
+    holder = next(device for device in probe(home_of(target) or "cpu").listed if device.holds(target))
+    holder.upload(target, to_host(source))
 
 
 def relative_error(found: Any, expected: Any) -> float:

@@ -5,7 +5,7 @@ import pytest
 from support import cupy_on_host
 
 os.environ.setdefault("MCFC_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "kernels"))
-os.environ["MCFC_DEVICE"] = "opencl"
+os.environ["MCFC_DEVICE"] = "cpu"
 cupy_on_host.install()
 
 
@@ -16,12 +16,12 @@ def pytest_addoption(parser):
     parser.addoption("--random-transformations", type=int, default=10, help="how many to try under each schedule")
 
 
-@pytest.fixture(params=["numpy", "opencl", "cuda"])
+@pytest.fixture(params=["numpy", "cpu", "opencl", "cuda"])
 def device(request):
     """Each back end. Without a GPU, "cuda" is the generated CUDA text run on the host."""
     return request.param
 
 
-@pytest.fixture(params=["opencl", "cuda"])
+@pytest.fixture(params=["cpu", "opencl", "cuda"])
 def compiled(request):
     return request.param

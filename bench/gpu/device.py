@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from gpu.tracing import Counts, Tracer
 from mcfc.codegen.spec.request import Processor
-from mcfc.runtime.backends.compiled import CompiledDevice, Launcher
+from mcfc.runtime.devices.compiled import CompiledDevice, Launcher
 
 #: Blocks that are traced, from the middle of a launch. So many in a row see every alignment of a batch in a sector.
 _SAMPLE = 8

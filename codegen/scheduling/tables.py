@@ -6,6 +6,7 @@ from mcfc.codegen.scheduling.builder import loopy_argument
 from mcfc.codegen.scheduling.plain import Lowered
 from mcfc.codegen.scheduling.tags import ByThread
 from mcfc.codegen.spec.arguments import Input, Role, Subject
+from mcfc.codegen.spec.dialects import DIALECTS
 from mcfc.codegen.spec.request import Request
 
 #: Bytes of tables in a source. They go to constant memory, of which NVIDIA has 64 KiB and OpenCL promises as much.
@@ -19,11 +20,13 @@ def with_tables_placed(lowered: Lowered, request: Request) -> Lowered:
     """
     kernel = lowered.kernel
     tables = [variable for variable in kernel.temporary_variables.values() if variable.initializer is not None]
+    dialect = DIALECTS[request.target]
+    has_one_space = dialect.cached == dialect.constant
     passed = []
     room = _EMBEDDED_BYTES
     for table in sorted(tables, key=lambda table: table.initializer.size):
         values = table.initializer
-        is_slow = bool(table.tags_of_type(ByThread)) and request.target == "opencl" and request.device is not None
+        is_slow = bool(table.tags_of_type(ByThread)) and has_one_space and request.device is not None
         if values.nbytes <= room and not is_slow:
             room -= values.nbytes
         else:

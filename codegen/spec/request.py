@@ -83,10 +83,18 @@ class Processor:
     registers: int = 2**16
     #: The threads that a multiprocessor can hold.
     threads: int = 2048
+    #: How much longer float64 arithmetic takes than float32. It is 32 or 64 on all but the cards for data centres.
+    float64_slowdown: int = 2
 
 
 #: For kernels that are compiled without a device. OpenCL promises a block only 32 KiB.
-USUAL_PROCESSORS = {"cuda": Processor(), "opencl": Processor(block_memory=32 * 2**10)}
+USUAL_PROCESSORS = {
+    "cuda": Processor(),
+    "opencl": Processor(block_memory=32 * 2**10),
+    # A compute unit of an MI200.
+    "hip": Processor(warp=64, block_memory=2**16, shared_memory=2**16, registers=2**17),
+    "c": Processor(),
+}
 
 
 @dataclass(frozen=True)

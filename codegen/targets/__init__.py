@@ -1,1 +1,1 @@
-"""Step 5: loopy kernels as CUDA or OpenCL source."""
+"""Step 5: loopy kernels as C, CUDA, HIP or OpenCL source."""

@@ -14,8 +14,8 @@ static inline realv mcfc_from_bits(mask bits) { mcfc_word word; word.bits = bits
 /* NaN passes through. */
 MCFC_USUAL mcfc_clamped(realv x, real limit)
 {
-  x = x > limit ? (realv)(limit) : x;
-  return x < -limit ? (realv)(-limit) : x;
+  x = MCFC_SELECT(x > limit, MCFC_SPLAT(limit), x);
+  return MCFC_SELECT(x < -limit, MCFC_SPLAT(-limit), x);
 }
 
 /* Return m, where exp(x) = 2^k (1 + m), by Taylor's series to degree 13. Give k + MCFC_ROUND too. */
@@ -79,10 +79,11 @@ MCFC_USUAL mcfc_log(realv x)
 {
   const mask is_subnormal = x < 0x1p-1022;
   realv e;
-  const realv rest = mcfc_reduced_log(is_subnormal ? x * 0x1p54 : x, &e);
-  e -= is_subnormal ? (realv)(54) : (realv)(0);
-  const realv special = x == 0 ? (realv)(-MCFC_INFINITY) : mcfc_from_bits(mcfc_bits(x) | x < 0); /* all ones are NaN */
-  return (x > 0) & (x < MCFC_INFINITY) ? e * MCFC_LN2_HIGH + (rest + e * MCFC_LN2_LOW) : special;
+  const realv rest = mcfc_reduced_log(MCFC_SELECT(is_subnormal, x * 0x1p54, x), &e);
+  e -= MCFC_SELECT(is_subnormal, MCFC_SPLAT(54), MCFC_SPLAT(0));
+  const realv invalid = mcfc_from_bits(mcfc_bits(x) | (x < 0)); /* all ones are NaN */
+  const realv special = MCFC_SELECT(x == 0, MCFC_SPLAT(-MCFC_INFINITY), invalid);
+  return MCFC_SELECT((x > 0) & (x < MCFC_INFINITY), e * MCFC_LN2_HIGH + (rest + e * MCFC_LN2_LOW), special);
 }
 
 /* pow */
@@ -98,7 +99,7 @@ MCFC_USUAL mcfc_pow(realv x, realv y)
   const realv fraction = (short_y * e - whole) + (y - short_y) * e;
   const realv m = mcfc_reduced_exp(fraction * 0x1.62e42fefa39efp-1 + y * rest, &rounded);
   const realv scale = mcfc_power_of_two(rounded + whole);
-  return gives_zero ? (realv)(0) : scale + scale * m;
+  return MCFC_SELECT(gives_zero, MCFC_SPLAT(0), scale + scale * m);
 }
 
 /* sin */

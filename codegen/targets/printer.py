@@ -13,8 +13,7 @@ from loopy.codegen import CodeGenerationState
 from loopy.symbolic import GroupHardwareAxisIndex, LocalHardwareAxisIndex, ResolvedFunction
 from pymbolic.typing import Expression
 
-from mcfc.codegen.scheduling.tags import GROUP_INDEX, LANE, THREAD_INDICES
-from mcfc.codegen.targets.helpers import ELEMENTARY
+from mcfc.codegen.scheduling.tags import GROUP_INDEX, LANE, THREAD_INDICES, name_of, names_in
 
 _NUMBERS = (int, float, np.number)
 
@@ -76,6 +75,8 @@ class Printer:
         self.target = state.kernel.target
         self.vectors = self.target.vectors
         self.on_vectors = on_vectors
+        self.helpers = self.target.helpers
+        self.syntax = self.helpers.syntax
         #: The lane whose entry of an array is being printed.
         self._lane = 0
 
@@ -87,7 +88,9 @@ class Printer:
         value = instruction.expression
         is_update = isinstance(value, p.Sum) and len(value.children) == 2 and value.children[0] == target
         if not is_update:
-            return f"{self(target)} = {self(value)}"
+            is_real = self.kernel.get_var_descriptor(name_of(target)).dtype.numpy_dtype.kind == "f"
+            needs_splat = self.on_vectors and is_real and not self.syntax.is_built_in and not self._varies(value)
+            return f"{self(target)} = {self._widened(value) if needs_splat else self(value)}"
         if instruction.atomicity:
             self.state.seen_functions.add("mcfc_atomic_add")
             return f"mcfc_atomic_add(&{self(target)}, {self(value.children[1])})"
@@ -99,7 +102,13 @@ class Printer:
 
     def _widened(self, expr: Expression, binding: Binding = Binding.CHOICE) -> str:
         """Print a real, as a vector even if it is the same in all lanes."""
-        return f"(realv)({self(expr)})" if self.on_vectors else self.at(expr, binding)
+        if self.on_vectors and not self._varies(expr):
+            return self.syntax.splat.format(self(expr))
+        return self.at(expr, binding)
+
+    def _varies(self, expr: Expression) -> bool:
+        """Tell whether an expression is sure to be printed as a vector."""
+        return any(name in self.vectors.with_axis or name in self.vectors.without_axis for name in names_in(expr))
 
     def _print(self, expr: Expression) -> Text:
         if isinstance(expr, _NUMBERS):
@@ -158,7 +167,9 @@ class Printer:
             if entries[1:] == entries[:1]:
                 break
         self._lane = 0
-        return Text(entries[0]) if entries[0] == entries[1] else Text(f"(realv)({', '.join(entries)})", Binding.UNARY)
+        if entries[0] == entries[1]:
+            return Text(entries[0])
+        return Text(self.syntax.gather.format(", ".join(entries)), Binding.UNARY)
 
     def _subscript(self, expr: p.Subscript) -> Text:
         name = expr.aggregate.name
@@ -167,7 +178,7 @@ class Printer:
         if name in self.vectors.with_axis:
             if self.on_vectors:
                 return Text(f"{name}[{self._offset(variable, index[:-1], self.vectors.lanes)}]")
-            space = "" if isinstance(variable, lp.TemporaryVariable) else "__global "
+            space = "" if isinstance(variable, lp.TemporaryVariable) else self.helpers.dialect.global_
             return Text(f"(({space}real *){name})[{self._offset(variable, index)}]")
         if self.on_vectors and variable.dtype.numpy_dtype.kind == "f" and name not in self.vectors.without_axis:
             return self._gathered(name, variable, index)
@@ -216,8 +227,7 @@ class Printer:
 
     def _call(self, expr: p.Call) -> Text:
         name = expr.function.function.name if isinstance(expr.function, ResolvedFunction) else expr.function.name
-        if self.on_vectors and name in ELEMENTARY[self.target.dtype]:
-            name = f"mcfc_{name}"
+        name = self.helpers.name(name, self.on_vectors)
         self.state.seen_functions.add(name)
         return Text(f"{name}({', '.join(map(self._widened, expr.parameters))})")
 
@@ -226,19 +236,26 @@ class Printer:
         left = self._widened(expr.left, Binding.SUM)
         return Text(f"{left} {expr.operator} {self.at(expr.right, Binding.SUM)}", Binding.COMPARISON)
 
-    def _logical_and(self, expr: p.LogicalAnd, symbol: str = " && ") -> Text:
+    def _joined(self, expr: p.LogicalAnd | p.LogicalOr, symbol: str) -> Text:
         return Text(symbol.join(sorted(self.at(child, Binding.COMPARISON) for child in expr.children)), Binding.LOGIC)
 
+    def _logical_and(self, expr: p.LogicalAnd) -> Text:
+        return self._joined(expr, self.syntax.both if self.on_vectors else " && ")
+
     def _logical_or(self, expr: p.LogicalOr) -> Text:
-        return self._logical_and(expr, " || ")
+        return self._joined(expr, self.syntax.either if self.on_vectors else " || ")
 
     def _logical_not(self, expr: p.LogicalNot) -> Text:
-        return Text(f"!{self.at(expr.child, Binding.ATOM)}", Binding.UNARY)
+        symbol = self.syntax.negation if self.on_vectors else "!"
+        return Text(f"{symbol}{self.at(expr.child, Binding.ATOM)}", Binding.UNARY)
 
     def _if(self, expr: p.If) -> Text:
+        condition = self.at(expr.condition, Binding.LOGIC)
         then = self._widened(expr.then, Binding.LOGIC)
         otherwise = self._widened(expr.else_, Binding.LOGIC)
-        return Text(f"{self.at(expr.condition, Binding.LOGIC)} ? {then} : {otherwise}", Binding.CHOICE)
+        if self.on_vectors:
+            return Text(self.syntax.select.format(condition, then, otherwise))
+        return Text(f"{condition} ? {then} : {otherwise}", Binding.CHOICE)
 
     def _min(self, expr: p.Min, helper: str = "mcfc_lower") -> Text:
         first, *rest = expr.children

@@ -1,4 +1,4 @@
-"""The loopy target for both languages. They differ in the words of one table.
+"""The loopy target for all languages. They differ in the words of one table.
 
 loopy's stock targets call functions one vector lane at a time, and type some literals as float32.
 """
@@ -21,12 +21,10 @@ from loopy.target.c import CFamilyASTBuilder, CFamilyTarget
 
 from mcfc.codegen.scheduling.tags import GROUP_INDEX, LANE, THREAD_INDICES, ByThread, Rolled, Unrolled
 from mcfc.codegen.spec.dialects import C_TYPES, DIALECTS, Dialect
-from mcfc.codegen.targets.helpers import FUNCTIONS, preamble
+from mcfc.codegen.targets.helpers import FUNCTIONS, Helpers
 from mcfc.codegen.targets.printer import Binding, Printer, literal
 from mcfc.codegen.targets.vectorising import Vectors
 
-#: OpenCL promises only this many variables in constant memory.
-_CONSTANT_VARIABLES = 8
 _LINE_WIDTH = 100
 
 
@@ -41,7 +39,7 @@ class _Function(lp.ScalarCallable):
 
 
 class Target(CFamilyTarget):
-    """With `lanes`, the loop over `lane` is printed as arithmetic on OpenCL's vectors, where that is the same.
+    """With `lanes`, the loop over `lane` is printed as arithmetic on vectors, where that is the same.
 
     With `blocks`, CUDA's compiler is told to use no more registers than let so many blocks be resident.
     """
@@ -64,6 +62,10 @@ class Target(CFamilyTarget):
         target.block = block
         return target
 
+    @property
+    def helpers(self) -> Helpers:
+        return Helpers(self.language, self.dtype, self.vectors.lanes)
+
     def split_kernel_at_global_barriers(self) -> bool:
         return True
 
@@ -74,9 +76,11 @@ class Target(CFamilyTarget):
         name = variable.dtype.numpy_dtype.name
         is_vector = variable.name in self.vectors.with_axis or variable.name in self.vectors.without_axis
         if name == "bool":
-            return "mask" if is_vector else "bool"
+            return "mask" if is_vector else DIALECTS[self.language].boolean
+        if name.startswith("float") and is_vector:
+            return "realv" if isinstance(variable, lp.TemporaryVariable) else "stored_realv"
         if name.startswith("float"):
-            return "realv" if is_vector else "real"
+            return "real"
         return C_TYPES[name]
 
 
@@ -107,8 +111,7 @@ class _Builder(CFamilyASTBuilder):
 
     def preamble_generators(self) -> list[Any]:
         def generate(info: Any) -> Iterator[tuple[str, str]]:
-            target = self.target
-            yield "helpers", preamble(target.language, target.dtype, target.vectors.lanes, info.seen_functions)
+            yield "helpers", self.target.helpers.preamble(set(info.seen_functions))
 
         return [generate]
 
@@ -120,18 +123,22 @@ class _Builder(CFamilyASTBuilder):
         if isinstance(argument, lp.ValueArg):
             return f"const {kind} {argument.name}"
         const = "" if argument.is_output else "const "
-        restrict = "" if argument.for_atomic else self.dialect.restrict + " "
+        # Through a workspace, the threads of a team pass values to each other.
+        is_shared = argument.for_atomic or (
+            argument.is_output and self.target.block[1] > 1 and argument.name != "output"
+        )
+        restrict = "" if is_shared else self.dialect.restrict + " "
         return f"{self.dialect.global_}{const}{kind} *{restrict}{argument.name}"
 
     def get_function_declaration(self, state: CodeGenerationState, result: Any, index: int) -> Any:
         start = self.dialect.kernel_start(self.target.block, self.target.blocks)
-        parameters = ",\n  ".join(map(self._parameter, state.kernel.args))
+        parameters = ",\n  ".join([*self.dialect.launch_parameters, *map(self._parameter, state.kernel.args)])
         return [], cgen.Line(f"{start} {state.kernel.name}(\n  {parameters})")
 
     def _tables(self, kernel: lp.LoopKernel) -> list[str]:
         tables = [x for _, x in sorted(kernel.temporary_variables.items()) if x.initializer is not None]
         declarations = [f"{self.target.type_of(table)} {table.name}[{_extent(table)}]" for table in tables]
-        if self.target.language == "opencl" and len(tables) >= _CONSTANT_VARIABLES:
+        if len(tables) >= (self.dialect.constant_variables or math.inf):
             members = "".join(f"  {declaration};\n" for declaration in declarations)
             values = ", ".join(map(_initializer, tables))
             names = [f"#define {table.name} tables.{table.name}" for table in tables]
@@ -148,6 +155,8 @@ class _Builder(CFamilyASTBuilder):
         indices = {}
         for name in kernel.inames:
             for tag in kernel.iname_tags_of_type(name, LocalInameTag):
+                if self.dialect.thread is None:
+                    raise NotImplementedError(f"in this target a work-group is one thread, so no loop can be {tag}")
                 indices[THREAD_INDICES[tag.axis]] = self.dialect.thread[tag.axis]
             if kernel.iname_tags_of_type(name, GroupInameTag):
                 indices[GROUP_INDEX] = self.dialect.group
@@ -185,13 +194,13 @@ class _Builder(CFamilyASTBuilder):
         end = f"{name} < {high + 1}" if isinstance(high, int) else f"{name} <= {printer.at(high, Binding.SUM)}"
         loop = cgen.For(f"int {name} = {printer(low)}", end, f"++{name}", body)
         if not hints and state.kernel.iname_tags_of_type(name, (Unrolled, IlpBaseTag)):
-            hints = [cgen.Pragma("unroll")]
+            hints = [self.emit_unroll_hint(None)]
         if not hints:
-            hints = [cgen.Pragma(f"unroll {tag.copies}") for tag in state.kernel.iname_tags_of_type(name, Rolled)]
+            hints = [self.emit_unroll_hint(tag.copies) for tag in state.kernel.iname_tags_of_type(name, Rolled)]
         return cgen.Collection([*hints, loop]) if hints else loop
 
     def emit_unroll_hint(self, value: int | None) -> cgen.Pragma:
-        return cgen.Pragma(f"unroll {value}" if value else "unroll")
+        return cgen.Pragma(self.dialect.unroll_by.format(value) if value else self.dialect.unroll)
 
     def emit_initializer(self, state: CodeGenerationState, dtype: Any, name: str, value: Any, is_const: bool) -> Any:
         return cgen.Statement(f"const int {name} = {value}")

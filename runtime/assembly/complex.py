@@ -24,12 +24,11 @@ from mcfc.runtime.assembly.global_tensors import GlobalTensor, SparseMatrix
 from mcfc.runtime.assembly.operators.complex import ComplexMatrix, ComplexOperator
 from mcfc.runtime.assembly.operators.plan import Plan
 from mcfc.runtime.assembly.planning.costs import ProductCosts, Storage
-from mcfc.runtime.assembly.real import RealAssembler
+from mcfc.runtime.assembly.real import RealAssembler, device_for
 from mcfc.runtime.assembly.samples.assembly import coefficients_of, one_by_one
 from mcfc.runtime.assembly.samples.values import samples_of
-from mcfc.runtime.backends.device import Array, DeviceChoice
-from mcfc.runtime.backends.roofline import Cost
-from mcfc.runtime.backends.selection import get_device
+from mcfc.runtime.devices.device import Array, DeviceChoice
+from mcfc.runtime.devices.roofline import Cost
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
 from mcfc.runtime.spaces.function import Function, check_function
 from mcfc.runtime.spaces.space import space_of
@@ -66,7 +65,7 @@ class ComplexAssembler(RealAssembler):
         self.mesh = require_mesh(mesh, self.form.cell())
         self.dtype = as_number_type(dtype)
         real = REAL_TYPES[self.dtype]
-        self.device = get_device(device, mesh.partition, real)
+        self.device = device_for(device, mesh, real, schedule, kernels)
         self.spaces = tuple(space_of(mesh, argument.ufl_element()) for argument in self.form.arguments())
         self._options: dict[str, Any] = {"device": self.device, "dtype": real, "schedule": schedule, "tune": tune}
         self._bcs = paired_conditions(bcs)

@@ -17,7 +17,7 @@ from mcfc.runtime.assembly.execution.tasks import Task, Work
 from mcfc.runtime.assembly.execution.values import Values
 from mcfc.runtime.assembly.indexing import destinations
 from mcfc.runtime.assembly.indexing.entities import Entities, facet_sides
-from mcfc.runtime.backends.device import Array
+from mcfc.runtime.devices.device import Array
 from mcfc.runtime.memory import require_count
 from mcfc.runtime.meshes.tags import integers
 

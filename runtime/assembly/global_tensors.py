@@ -17,7 +17,7 @@ from mcfc.runtime.assembly.indexing.destinations import Destinations
 from mcfc.runtime.assembly.indexing.domains import pattern_of
 from mcfc.runtime.assembly.indexing.sparsity import Pattern
 from mcfc.runtime.assembly.operators.matrix import DistributedMatrix, Matrix
-from mcfc.runtime.backends.device import Array
+from mcfc.runtime.devices.device import Array
 from mcfc.runtime.spaces.function import Function, check_function
 from mcfc.runtime.spaces.ghosts import Ghosts
 

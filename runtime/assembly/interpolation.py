@@ -18,8 +18,8 @@ from mcfc.operators.foreign import as_expression, is_foreign
 from mcfc.runtime.assembly.conditions.pairs import paired_values
 from mcfc.runtime.assembly.execution.interpolator import Interpolator
 from mcfc.runtime.assembly.execution.values import Values, as_values, device_of
-from mcfc.runtime.backends.device import DeviceChoice
-from mcfc.runtime.backends.selection import get_device
+from mcfc.runtime.devices.device import DeviceChoice
+from mcfc.runtime.devices.registry import get_device
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.function import Function, dofs_of, paired_value
 from mcfc.runtime.spaces.space import space_of

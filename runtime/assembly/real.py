@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mcfc.codegen.compiler import as_dtype, request_key
+from mcfc.codegen.compiler import as_dtype, mappings_of, request_key
 from mcfc.codegen.kernel import Kernel
+from mcfc.codegen.spec.dialects import DIALECTS
 from mcfc.codegen.spec.request import Job
 from mcfc.codegen.spec.schedules import Schedule, as_schedule
 from mcfc.codegen.terms.factorisation import Merger
@@ -37,9 +38,9 @@ from mcfc.runtime.assembly.samples.assembly import boundary_values, coefficients
 from mcfc.runtime.assembly.samples.launches import SampledTask
 from mcfc.runtime.assembly.samples.matrices import Matrices
 from mcfc.runtime.assembly.samples.values import Samples, samples_of
-from mcfc.runtime.backends.device import Array, DeviceChoice
-from mcfc.runtime.backends.roofline import Cost
-from mcfc.runtime.backends.selection import get_device
+from mcfc.runtime.devices.device import Array, Device, DeviceChoice
+from mcfc.runtime.devices.registry import device_speaking, get_device
+from mcfc.runtime.devices.roofline import Cost
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
 from mcfc.runtime.spaces.space import space_of
 
@@ -52,6 +53,19 @@ def _as_in_kernel(integral: IntegralData, kernel: object) -> IntegralData:
     ):
         return with_changing_numbers_as_parameters(integral)
     return integral
+
+
+def device_for(
+    device: DeviceChoice, mesh: Mesh, dtype: str, schedule: Schedule | str | None, kernels: Sequence[Kernel]
+) -> Device:
+    """A device that was not asked for by name gives way to one that can run the schedule or the kernels."""
+    chosen = get_device(device, mesh.partition, dtype)
+    if isinstance(device, str) or not (schedule or kernels):
+        return chosen
+    if kernels:
+        return device_speaking([kernel.target for kernel in kernels if isinstance(kernel, Kernel)], chosen)
+    mapping = as_schedule(schedule or "").mapping
+    return device_speaking([target for target in DIALECTS if mapping in mappings_of(target)], chosen)
 
 
 class RealAssembler:
@@ -73,7 +87,7 @@ class RealAssembler:
         self.form = as_form(form)
         self.mesh = require_mesh(mesh, self.form.cell())
         self.dtype = as_dtype(dtype)
-        self.device = get_device(device, mesh.partition, self.dtype)
+        self.device = device_for(device, mesh, self.dtype, schedule, kernels)
         #: The form's integrals, checked and lowered.
         self.integrals = tuple(own for block in mesh.blocks for own in preprocess(self.form, block.ufl_domain()))
         #: The space of each argument, the test function's first.
@@ -123,7 +137,10 @@ class RealAssembler:
         own = []
         for kernel, integral in zip(kernels, integrals, strict=True):
             wanted = kernel.request.replace(
-                integral=integral, target=self.device.kind, dtype=self.dtype, job=Job.TENSOR
+                integral=integral,
+                target=self._setup.compiled_device.language if self.device.is_compiled else "numpy",
+                dtype=self.dtype,
+                job=Job.TENSOR,
             )
             if kernel.request.coupling is not None and self._tensor.pattern is not None:
                 wanted = wanted.replace(coupling=self._tensor.pattern.coupling)

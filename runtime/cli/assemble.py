@@ -15,11 +15,11 @@ from mcfc.codegen.compiler import NUMBER_TYPES, as_dtype, is_complex
 from mcfc.output import replacing
 from mcfc.runtime.arrays import relative_error, to_host
 from mcfc.runtime.assembly.assembler import Assembler, assemble
-from mcfc.runtime.backends.roofline import best_time
-from mcfc.runtime.backends.selection import get_device
 from mcfc.runtime.cli import inputs
 from mcfc.runtime.cli.check import TOLERANCES
 from mcfc.runtime.cli.compare import reassembly
+from mcfc.runtime.devices.registry import get_device
+from mcfc.runtime.devices.roofline import best_time
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -70,7 +70,7 @@ def run(options: argparse.Namespace) -> int:
         result = assembler.assemble(values)
         results[name] = to_host(result)
         line = f"{name}: {_summary(results[name])}; {time.perf_counter() - start:.2f} s with set-up"
-        if device.kind != "numpy":
+        if device.is_compiled:
             line += f", {1e3 * best_time(reassembly(assembler, values, result), device, 0):.2f} ms again"
         print(line)
         if options.check:

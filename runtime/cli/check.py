@@ -22,11 +22,11 @@ from mcfc.forms.form import Form
 from mcfc.output import write_file
 from mcfc.runtime.arrays import relative_error, to_host
 from mcfc.runtime.assembly.assembler import Assembler
-from mcfc.runtime.backends.device import Device
-from mcfc.runtime.backends.host import HOST
-from mcfc.runtime.backends.selection import get_device
 from mcfc.runtime.cli import samples
 from mcfc.runtime.cli.timings import Benchmark
+from mcfc.runtime.devices.device import Device
+from mcfc.runtime.devices.host import HOST
+from mcfc.runtime.devices.registry import get_device
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.solvers.solver import solve
 

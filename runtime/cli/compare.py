@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from mcfc.codegen.compiler import mappings_of
 from mcfc.codegen.spec.schedules import Mapping, Schedule, Strategy, as_schedule
 from mcfc.errors import DeviceError, InputError
 from mcfc.expr.form_arguments import is_constant
@@ -21,11 +22,12 @@ from mcfc.runtime.arrays import relative_error, to_host
 from mcfc.runtime.assembly.assembler import Assembler, assemble
 from mcfc.runtime.assembly.execution.values import lookup
 from mcfc.runtime.assembly.interpolation import interpolate
-from mcfc.runtime.backends.device import Device
-from mcfc.runtime.backends.roofline import best_time, measure_limits
-from mcfc.runtime.backends.selection import devices, get_device
 from mcfc.runtime.cli import inputs
 from mcfc.runtime.cli.check import TOLERANCES
+from mcfc.runtime.devices.compiled import CompiledDevice
+from mcfc.runtime.devices.device import Device
+from mcfc.runtime.devices.registry import devices, get_device
+from mcfc.runtime.devices.roofline import best_time, measure_limits
 
 Row = dict[str, Any]
 _LINE = "{:8} {:9} {:32} {:8} {:>10} {:>9} {:>8} {:>8} {:>8}"
@@ -66,13 +68,13 @@ def reassembly(assembler: Assembler, values: dict[Any, Any], result: object) -> 
 
 def _schedules(options: argparse.Namespace, device: Device) -> Iterator[Schedule | None]:
     """Yield the schedules that were asked for and that a device can run. The reference has none."""
-    if device.kind == "numpy":
+    if not isinstance(device, CompiledDevice):
         yield None
         return
     default = Mapping.TEAMS if device.is_gpu else Mapping.LANES
     for schedule in map(as_schedule, options.schedules or [default]):
         has_lanes = schedule.mapping == Mapping.LANES
-        if has_lanes and device.kind == "cuda":
+        if schedule.mapping not in mappings_of(device.language):
             continue
         strategies = [schedule.strategy] if schedule.strategy else options.strategies
         for strategy in strategies or Strategy.words():
@@ -85,7 +87,7 @@ def _measure(name: str, assembler: Assembler, values: dict[Any, Any], expected: 
     device = assembler.device
     error = relative_error(to_host(result), expected)
     seconds = best_time(reassembly(assembler, values, result), device)
-    counted = device.kind != "numpy"
+    counted = device.is_compiled
     return {
         "form": name,
         "device": device.name,

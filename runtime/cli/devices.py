@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from mcfc.runtime.backends.selection import KINDS, devices, get_device, probe
+from mcfc.runtime.devices.registry import KINDS, devices, get_device, probe
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

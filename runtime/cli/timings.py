@@ -14,9 +14,9 @@ from mcfc.errors import MCFCError
 from mcfc.forms.form import Form
 from mcfc.runtime.arrays import relative_error, to_host
 from mcfc.runtime.assembly.assembler import Assembler
-from mcfc.runtime.backends.device import Device
-from mcfc.runtime.backends.roofline import Cost, Limits, best_time, measure_limits
 from mcfc.runtime.cli import samples
+from mcfc.runtime.devices.device import Device
+from mcfc.runtime.devices.roofline import Cost, Limits, best_time, measure_limits
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.solvers.solver import Solver
 

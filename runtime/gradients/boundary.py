@@ -24,7 +24,7 @@ from mcfc.runtime.assembly.execution.reference import ReferenceTerm
 from mcfc.runtime.assembly.execution.values import Binder
 from mcfc.runtime.assembly.indexing.domains import domain_of
 from mcfc.runtime.assembly.interpolation import interpolate
-from mcfc.runtime.backends.host import HOST
+from mcfc.runtime.devices.host import HOST
 from mcfc.runtime.gradients.inputs import Input
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.function import Function

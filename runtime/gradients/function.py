@@ -16,7 +16,7 @@ from mcfc.runtime.arrays import to_host
 from mcfc.runtime.assembly.execution.values import Values, as_values, device_of, lookup
 from mcfc.runtime.assembly.interpolation import interpolate
 from mcfc.runtime.assembly.samples.values import Samples
-from mcfc.runtime.backends.selection import get_device
+from mcfc.runtime.devices.registry import get_device
 from mcfc.runtime.gradients.inputs import Input, inputs_of
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
 

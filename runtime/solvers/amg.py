@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from mcfc.runtime.arrays import to_host
-from mcfc.runtime.backends.device import Array
+from mcfc.runtime.devices.device import Array
 from mcfc.runtime.solvers.system import System
 from mcfc.runtime.spaces.rigid_modes import rigid_modes
 

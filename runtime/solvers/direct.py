@@ -11,7 +11,7 @@ import scipy
 
 from mcfc.runtime.arrays import to_host
 from mcfc.runtime.assembly.operators.linear import LinearMap
-from mcfc.runtime.backends.device import Array
+from mcfc.runtime.devices.device import Array
 from mcfc.runtime.parallel import messages
 from mcfc.runtime.solvers.system import System
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from mcfc.runtime.assembly.operators.linear import LinearMap
-from mcfc.runtime.backends.device import Array
+from mcfc.runtime.devices.device import Array
 from mcfc.runtime.solvers.system import System
 
 

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcfc.runtime.backends.device import Array
-from mcfc.runtime.backends.host import HOST
-from mcfc.runtime.backends.krylov_steps import Iteration, Record, State
+from mcfc.runtime.devices.device import Array
+from mcfc.runtime.devices.host import HOST
+from mcfc.runtime.devices.krylov_steps import Iteration, Record, State
 from mcfc.runtime.solvers.system import Breakdown, System
 
 #: The vectors that GMRES keeps. More cost more memory and orthogonalisation than they save in iterations.

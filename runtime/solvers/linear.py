@@ -15,7 +15,7 @@ from mcfc.runtime.assembly.execution.values import Values
 from mcfc.runtime.assembly.operators.linear import LinearMap
 from mcfc.runtime.assembly.operators.matrix import Matrix
 from mcfc.runtime.assembly.real import RealAssembler
-from mcfc.runtime.backends.device import Array
+from mcfc.runtime.devices.device import Array
 from mcfc.runtime.progress import Progress, log
 from mcfc.runtime.solvers import krylov
 from mcfc.runtime.solvers.amg import HostMultigrid

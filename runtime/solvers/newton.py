@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mcfc.errors import ConvergenceError
-from mcfc.runtime.backends.device import Array
+from mcfc.runtime.devices.device import Array
 from mcfc.runtime.progress import Progress, log
 from mcfc.runtime.solvers.linear import LinearSolver
 from mcfc.runtime.solvers.scales import Scales, excess_contrast

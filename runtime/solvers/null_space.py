@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mcfc.errors import ConvergenceError, InputError
-from mcfc.runtime.backends.device import Array
+from mcfc.runtime.devices.device import Array
 from mcfc.runtime.solvers.scales import Scales
 from mcfc.runtime.solvers.system import System
 from mcfc.runtime.spaces.rigid_modes import rigid_modes

@@ -23,7 +23,7 @@ from mcfc.runtime.assembly.interpolation import interpolate
 from mcfc.runtime.assembly.real import RealAssembler
 from mcfc.runtime.assembly.samples.assembly import boundary_values, coefficients_of
 from mcfc.runtime.assembly.samples.values import Samples, samples_of
-from mcfc.runtime.backends.device import Array
+from mcfc.runtime.devices.device import Array
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.solvers.inverse import ApproximateInverse
 from mcfc.runtime.solvers.linear import LinearSolver, Method

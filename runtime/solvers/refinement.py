@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from mcfc.runtime.backends.device import Array
+from mcfc.runtime.devices.device import Array
 from mcfc.runtime.progress import Progress
 from mcfc.runtime.solvers import krylov
 from mcfc.runtime.solvers.scales import Scales, excess_contrast

@@ -13,7 +13,8 @@ from mcfc.runtime.assembly.conditions.constraints import Constraints
 from mcfc.runtime.assembly.real import RealAssembler
 from mcfc.runtime.assembly.samples.assembly import pieces
 from mcfc.runtime.assembly.samples.values import Samples
-from mcfc.runtime.backends.device import Array
+from mcfc.runtime.devices.device import Array
+from mcfc.runtime.devices.libraries import SAMPLES
 from mcfc.runtime.progress import Progress
 from mcfc.runtime.solvers.scales import ORDINARY_CONTRAST
 from mcfc.runtime.solvers.stopping import PRECISIONS, Stop
@@ -77,7 +78,7 @@ class SampledSystems:
         limits = device.to_device(_MARGIN * tolerances, dtype), min(self.stop.max_iterations or _PATIENCE, _PATIENCE)
         work = device.empty(_WORK_VECTORS * count * size, dtype)
         name = "cg_each" if self.form.is_symmetric else "bicgstab_each"
-        device.run(name, dtype, size, x, reached, *matrices, b, *limits, work, groups=count, library="samples")
+        device.run(name, dtype, size, x, reached, *matrices, b, *limits, work, groups=count, library=SAMPLES)
         is_solved = (device.to_host(reached) <= tolerances) & np.isfinite(units[:, 0])
         solutions = np.zeros((count, size), units.dtype)
         solutions[is_solved] = device.to_host(x).reshape(count, size)[is_solved] * units[is_solved]

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mcfc.runtime.backends.device import Array
+from mcfc.runtime.devices.device import Array
 from mcfc.runtime.solvers.system import NotFinite, System
 
 #: With three random sums, about one row in a million that has no diagonal entry is underrated a hundredfold.

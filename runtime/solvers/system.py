@@ -9,8 +9,8 @@ import numpy as np
 
 from mcfc.runtime.assembly.conditions.constraints import Constraints
 from mcfc.runtime.assembly.operators.linear import LinearMap
-from mcfc.runtime.backends.device import Array
-from mcfc.runtime.backends.krylov_steps import steps_on
+from mcfc.runtime.devices.device import Array
+from mcfc.runtime.devices.krylov_steps import steps_on
 from mcfc.runtime.solvers.stopping import PRECISIONS
 
 #: Writes the approximate solution for its first argument into its second.

@@ -6,7 +6,7 @@ import contextlib
 import time
 from collections.abc import Iterator
 
-from mcfc.runtime.backends.device import Device
+from mcfc.runtime.devices.device import Device
 
 PHASES = ("assembly", "set-up", "iterations")
 

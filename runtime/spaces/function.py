@@ -13,9 +13,9 @@ from mcfc.elements.classes import FiniteElementBase
 from mcfc.elements.parts import parts_of
 from mcfc.errors import InputError
 from mcfc.expr.core import Expr
-from mcfc.runtime.arrays import device_vector, kind_of, real_array, require_fit, to_host
-from mcfc.runtime.backends.device import Array, Device, DeviceChoice, in_parts
-from mcfc.runtime.backends.selection import devices, get_device
+from mcfc.runtime.arrays import device_vector, is_on_host, real_array, require_fit, to_host
+from mcfc.runtime.devices.device import Array, Device, DeviceChoice, in_parts
+from mcfc.runtime.devices.registry import get_device, probe
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.ghosts import with_ghosts
 from mcfc.runtime.spaces.interpolation import interpolate_on_host, is_uniform
@@ -144,26 +144,26 @@ class Function:
         return values_at(self.space, with_ghosts(self.space, self.to_host()), points)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: Any = None) -> np.ndarray:
-        return np.asarray(self.dofs if self.device.kind == "numpy" and not copy else self.to_host(), dtype)
+        return np.asarray(self.dofs if self.device.is_on_host and not copy else self.to_host(), dtype)
 
     @property
     def __cuda_array_interface__(self) -> dict[str, Any]:
         return self.dofs.__cuda_array_interface__
 
     def _exported(self) -> Any:
-        return self.to_host() if self.device.kind == "opencl" else self.dofs
+        return self.dofs if self.device.exports_arrays else self.to_host()
 
     def __dlpack__(self, **options: Any) -> Any:
         """Export the dofs. No consumer takes OpenCL buffers, so those go as a copy on the host."""
         return self._exported().__dlpack__(**options)
 
     def __dlpack_device__(self) -> Any:
-        return (np.zeros(0) if self.device.kind == "opencl" else self.dofs).__dlpack_device__()
+        return (self.dofs if self.device.exports_arrays else np.zeros(0)).__dlpack_device__()
 
 
 def restore_function(element: FiniteElementBase, mesh: Mesh, dofs: np.ndarray, device: str) -> Function:
     """Unpickle a Function: on the device that it was on if this machine has that, else on the default one."""
-    is_here = device == "numpy" or device in devices()
+    is_here = any(own.name == device for own in probe(device.partition(":")[0]).usable)
     return Function(element, mesh, dofs, device=device if is_here else None, dtype=dofs.dtype)
 
 
@@ -174,7 +174,7 @@ def check_function(what: str, function: Function, space: Space, device: Device) 
         )
     if not function.space.same_as(space):
         raise InputError(f"{what}: the Function is in {function.element}, not in {space.element}; interpolate it first")
-    if function.device is not device:
+    if function.device is not device and not function.device.mixes_with(device):
         raise InputError(f"{what}: the Function is on the device {function.device}, not on {device}")
 
 
@@ -184,7 +184,7 @@ def paired_value(what: str, element: FiniteElementBase, value: Any) -> Any:
         return value.parts
     if isinstance(value, Expr):
         raise InputError(f"{what}: the value is an expression; make a Function of it with interpolate")
-    if not callable(value) and kind_of(value) != "numpy":
+    if not callable(value) and not is_on_host(value):
         is_ready = hasattr(value, "view") and value.dtype.kind == "c" and value.flags.c_contiguous
         return in_parts(value) if is_ready else paired_on_host(what, element, to_host(value))
     return paired_on_host(what, element, value)
@@ -195,11 +195,13 @@ def dofs_of(what: str, space: Space, value: Any, device: Device, dtype: str) -> 
     if isinstance(value, Function):
         check_function(what, value, space, device)
         require_fit(what, value.dtype, dtype)
-        return device.converted(value.dofs, dtype)
+        return (
+            device.converted(value.dofs, dtype) if value.device is device else device.to_device(value.to_host(), dtype)
+        )
     if isinstance(value, Expr):
         raise InputError(f"{what}: the value is an expression; make a Function of it with interpolate")
     if not callable(value):
-        if kind_of(value) != "numpy":
+        if not is_on_host(value):
             return device_vector(what, value, device, dtype, space.size)
         value = real_array(what, value)
         if not is_uniform(space.element, value):

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcfc.runtime.backends.device import Array, Device
-from mcfc.runtime.backends.host import HOST
+from mcfc.runtime.devices.device import Array, Device
+from mcfc.runtime.devices.host import HOST
 from mcfc.runtime.spaces.space import Space
 
 

@@ -51,11 +51,9 @@ runtime.assemble(c * dx, mesh, {{c: value}}, device="numpy")
 def test_ranks_of_a_machine_take_its_gpus_in_turn(monkeypatch):
     from types import SimpleNamespace
 
-    from mcfc.runtime.backends import selection
-
     gpus = [SimpleNamespace(is_gpu=True, threads=1, lack="", index=n, supports=bool) for n in range(2)]
-    monkeypatch.setattr(selection, "probe", lambda kind: selection.Found(gpus))
-    assert [selection.get_device("cuda", SimpleNamespace(rank_on_node=n, ranks_on_node=1)).index for n in range(3)] == [
+    monkeypatch.setattr(registry, "probe", lambda kind: registry.Found(gpus))
+    assert [registry.get_device("cuda", SimpleNamespace(rank_on_node=n, ranks_on_node=1)).index for n in range(3)] == [
         0,
         1,
         0,

@@ -78,10 +78,21 @@ template <class... A> static void invoke(void (*kernel)(A...), void **arguments)
 
 static void **current;
 
+// Like nvcc's -ftz=true, for as long as it lives.
+struct Flushing
+{
+#ifdef __x86_64__
+  const unsigned before = __builtin_ia32_stmxcsr();
+  Flushing() { if (FLUSHES) __builtin_ia32_ldmxcsr(before | 0x8040); }
+  ~Flushing() { __builtin_ia32_ldmxcsr(before); }
+#endif
+};
+
 #define EXPORT(kernel) \
   extern "C" int codes_##kernel(int *out) { return codes(kernel, out); } \
   extern "C" bool launch_##kernel(unsigned blocks, unsigned x, unsigned y, void **arguments) \
   { \
+    Flushing flushing; \
     current = arguments, body = [] { invoke(kernel, current); }, gridDim.x = blocks; \
     for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x) \
       if (HAS_BARRIERS) { if (!run_block(x, x * y)) return false; } \

@@ -1,9 +1,12 @@
 """A stand-in for CuPy that builds CUDA source with g++, so that the real CUDA runtime code runs without a GPU.
 
 It is stricter than CuPy: it checks the type of every argument of a kernel, and fills new arrays with garbage.
+Like CuPy, it has subnormal floats flushed to 0 in whatever source it compiles itself.
 As in CUDA, there are several devices and a current one, and choosing a device makes a context on it.
 """
 
+import hashlib
+import os
 import contextlib
 import copy
 import ctypes
@@ -22,7 +25,8 @@ import scipy.sparse
 class Machine:
     """The state of the stand-in. A test may put another in the place of `machine`."""
 
-    def __init__(self, devices=2, architecture=90, compiler=(12, 9)):
+    def __init__(self, devices=2, architecture=90, compiler=(12, 9), is_hip=False):
+        self.is_hip = is_hip
         self.devices = devices
         self.architecture = architecture
         #: NVRTC's version, or None if it is not installed.
@@ -34,6 +38,8 @@ class Machine:
         self.free_bytes = 2**33
         self.launches = []
         self.blocking_reads = 0
+        #: The launches of the graph that is being captured, if one is.
+        self.capture = None
 
     def choose(self, index):
         self.current = index
@@ -46,7 +52,10 @@ class Machine:
             "major": self.architecture // 10,
             "minor": self.architecture % 10,
             "totalGlobalMem": 2**33,
-            "warpSize": 32,
+            "warpSize": 64 if self.is_hip else 32,
+            "gcnArchName": b"gfx90a:sramecc+:xnack-",
+            "maxSharedMemoryPerMultiProcessor": 2**16,
+            "multiProcessorCount": 2,
             "sharedMemPerBlock": 48 * 2**10,
             "sharedMemPerMultiprocessor": 164 * 2**10,
             "regsPerMultiprocessor": 2**16,
@@ -59,6 +68,7 @@ class Machine:
         return self.compiler
 
     def wait(self):
+        assert self.capture is None, "a stream that is being captured cannot be waited for"
         self.blocking_reads += 1
 
 
@@ -86,7 +96,7 @@ class ndarray:
         return self._host.__dlpack__(**options)
 
     def __dlpack_device__(self):
-        return 2, self.device.id
+        return 10 if machine.is_hip else 2, self.device.id
 
     def __getitem__(self, index):
         return ndarray(self._host[index], self.device.id)
@@ -100,6 +110,7 @@ class ndarray:
 
     def set(self, values):
         assert (values.shape, values.dtype) == (self.shape, self.dtype)
+        assert values.flags.owndata, "this may be pinned memory, which is copied only later"
         self._host[...] = values
 
     def reshape(self, *shape):
@@ -148,9 +159,36 @@ class CompileException(Exception):
     pass
 
 
+class Stream(contextlib.AbstractContextManager):
+    def __init__(self, non_blocking):
+        assert non_blocking
+
+    def __exit__(self, *_):
+        pass
+
+    def begin_capture(self):
+        assert not machine.is_hip and machine.capture is None
+        machine.capture = []
+
+    def end_capture(self):
+        launches, machine.capture = machine.capture, None
+
+        def launch():
+            machine.launches.append("graph")
+            for run in launches:
+                run()
+
+        return SimpleNamespace(launch=launch)
+
+
+class _Runtime(SimpleNamespace):
+    is_hip = property(lambda _: machine.is_hip)
+
+
 cuda = SimpleNamespace(
     Device=_device,
-    runtime=SimpleNamespace(
+    Stream=Stream,
+    runtime=_Runtime(
         getDeviceCount=lambda: machine.devices,
         getDeviceProperties=lambda index: machine.properties(index),
         getDevice=lambda: machine.current,
@@ -162,6 +200,11 @@ cuda = SimpleNamespace(
     nvrtc=SimpleNamespace(
         getVersion=lambda: machine.compiler_version(),
         getSupportedArchs=lambda: (75 if machine.compiler >= (13, 0) else 50, 90),
+        createProgram=lambda source, *_: source,
+        compileProgram=lambda program, options: None,
+        getCUBIN=str.encode,
+        destroyProgram=lambda program: None,
+        NVRTCError=CompileException,
     ),
     compiler=SimpleNamespace(CompileException=CompileException),
 )
@@ -172,32 +215,32 @@ def _code(argument):
 
 
 class RawModule:
-    def __init__(self, code, options=()):
-        self.code = code
+    def __init__(self, code=None, options=(), path=None):
+        self.code = code or Path(path).read_text()
+        self.flushes = path is None
+
+    def compile(self):
+        """The stand-in for a cubin is its source, which is read by now."""
 
     @functools.cached_property
     def library(self):
         names = re.findall(r"^(?:KERNEL|extern \"C\" __global__ .*?\)) (\w+)\(", self.code, re.MULTILINE)
-        with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "k.cpp").write_text(self.code + "".join(f"\nEXPORT({name})" for name in set(names)))
-            command = [
-                "g++",
-                "-std=c++17",
-                "-O0",
-                "-w",
-                "-shared",
-                "-fPIC",
-                "-include",
-                Path(__file__).with_name("cuda_host.h"),
-                f"-DHAS_BARRIERS={int('__syncthreads' in self.code)}",
-                "k.cpp",
-                "-o",
-                "k.so",
-            ]
-            done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-            if done.returncode:
-                raise CompileException(done.stderr)
-            return ctypes.CDLL(f"{folder}/k.so")
+        header = Path(__file__).with_name("cuda_host.h")
+        source = header.read_text() + self.code + "".join(f"\nEXPORT({name})" for name in sorted(set(names)))
+        flushes = self.flushes and "typedef float real" in self.code
+        macros = f"-DHAS_BARRIERS={int('__syncthreads' in self.code)}", f"-DFLUSHES={int(flushes)}"
+        name = hashlib.sha256(repr((source, macros)).encode()).hexdigest()
+        kept = Path(os.environ.get("MCFC_CACHE_DIR", tempfile.gettempdir()), "stand-in", f"{name}.so")
+        if not kept.exists():
+            kept.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=kept.parent) as folder:
+                Path(folder, "k.cpp").write_text(source)
+                command = ["g++", "-std=c++17", "-O0", "-w", "-shared", "-fPIC", *macros, "k.cpp", "-o", "k.so"]
+                done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+                if done.returncode:
+                    raise CompileException(done.stderr)
+                Path(folder, "k.so").replace(kept)
+        return ctypes.CDLL(str(kept))
 
     def get_function(self, name):
         codes, run = (ctypes.c_int * 1000)(), self.library[f"launch_{name}"]
@@ -208,14 +251,21 @@ class RawModule:
             machine.choose(machine.current)
             if machine.fails(name, block):
                 raise RuntimeError("CUDA_ERROR_LAUNCH_OUT_OF_RESOURCES: too many resources requested for launch")
-            machine.launches.append(name)
             for argument, code in zip(arguments, codes, strict=True):
                 assert _code(argument) == code or (code == 101 and 100 < _code(argument) < 110), "a wrong type"
                 assert code < 100 or argument.flags.c_contiguous
                 assert code < 100 or argument.device.id == machine.current, "an array of another device"
             held = [np.array(a.data.ptr, np.uint64) if isinstance(a, ndarray) else np.array(a) for a in arguments]
             pointers = (ctypes.c_void_p * len(held))(*(a.ctypes.data for a in held))
-            assert run(*grid, *block, pointers), "some threads miss a barrier"
+
+            def start(held=held):
+                assert run(*grid, *block, pointers), "some threads miss a barrier"
+
+            if machine.capture is None:
+                machine.launches.append(name)
+                start()
+            else:
+                machine.capture.append(start)
 
         return launch
 

@@ -10,14 +10,14 @@ import numpy as np
 from mcfc.errors import InputError
 from mcfc.expr.core import ON_FACET, Expr
 from mcfc.operators.foreign import as_expression, is_foreign
-from mcfc.runtime.arrays import kind_of, real_array
+from mcfc.runtime.arrays import is_on_host, real_array
 from mcfc.runtime.assembly.conditions.dirichlet import DirichletBC, listed
 from mcfc.runtime.assembly.conditions.facet_values import facet_interpolator
 from mcfc.runtime.assembly.conditions.submesh_values import on_submeshes
 from mcfc.runtime.assembly.execution.interpolator import Interpolator, Patch
 from mcfc.runtime.assembly.execution.values import Values
 from mcfc.runtime.assembly.indexing.sparsity import Pattern
-from mcfc.runtime.backends.device import Array, Device
+from mcfc.runtime.devices.device import Array, Device
 from mcfc.runtime.spaces.function import Function, dofs_of
 from mcfc.runtime.spaces.ghosts import with_ghosts
 from mcfc.runtime.spaces.interpolation import interpolate_on_host, is_uniform
@@ -60,8 +60,8 @@ class _Condition:
         return self._on_device
 
     def _is_uniform(self, value: object) -> bool:
-        is_on_host = not isinstance(value, Function) and kind_of(value) == "numpy"
-        return is_on_host and is_uniform(self.part.element, real_array(_WHAT, value))
+        is_plain = not isinstance(value, Function) and is_on_host(value)
+        return is_plain and is_uniform(self.part.element, real_array(_WHAT, value))
 
     def _interpolator_of(self, expr: Expr) -> Callable[[Values], Array]:
         is_on_parent = not any(field.basis.support for field in self.part.layout.fields)

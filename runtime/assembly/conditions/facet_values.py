@@ -22,8 +22,8 @@ from mcfc.runtime.assembly.conditions.dirichlet import Location
 from mcfc.runtime.assembly.conditions.submesh_values import Continuation, covered, on_submeshes
 from mcfc.runtime.assembly.execution.interpolator import Interpolator, Patch
 from mcfc.runtime.assembly.execution.values import Values, as_values, lookup
-from mcfc.runtime.backends.device import Array, Device
-from mcfc.runtime.backends.multigrid_steps import Rows
+from mcfc.runtime.devices.device import Array, Device
+from mcfc.runtime.devices.multigrid_steps import Rows
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.quantities import quantity
 from mcfc.runtime.meshes.tagging import Entity

@@ -17,8 +17,8 @@ from mcfc.codegen.spec.arguments import Input, Role, Source, SourceKind, Subject
 from mcfc.runtime.assembly.execution.origin import warn_of_distortion
 from mcfc.runtime.assembly.indexing.batches import Batches
 from mcfc.runtime.assembly.indexing.sparsity import Pattern
-from mcfc.runtime.backends.compiled import CompiledDevice
-from mcfc.runtime.backends.device import Array
+from mcfc.runtime.devices.compiled import CompiledDevice
+from mcfc.runtime.devices.device import Array
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.quantities import quantity
 from mcfc.runtime.spaces.numbering import node_coordinates, numbering_of

@@ -20,7 +20,7 @@ from mcfc.runtime.assembly.execution.setup import Setup
 from mcfc.runtime.assembly.execution.tasks import Task, Work
 from mcfc.runtime.assembly.execution.values import Values
 from mcfc.runtime.assembly.indexing.destinations import Destinations, in_vector, on_facets, within_submesh
-from mcfc.runtime.backends.device import Device
+from mcfc.runtime.devices.device import Device
 from mcfc.runtime.meshes.mesh import require_mesh
 from mcfc.runtime.spaces.space import Space, space_of
 

@@ -26,8 +26,8 @@ from mcfc.runtime.assembly.indexing.destinations import Destinations
 from mcfc.runtime.assembly.indexing.domains import domain_of
 from mcfc.runtime.assembly.indexing.entities import Entities
 from mcfc.runtime.assembly.indexing.sparsity import Pattern
-from mcfc.runtime.backends.compiled import CompiledDevice
-from mcfc.runtime.backends.device import Device
+from mcfc.runtime.devices.compiled import CompiledDevice
+from mcfc.runtime.devices.device import Device
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.space import Space
 
@@ -83,7 +83,7 @@ class Setup:
         device = self.compiled_device
         name = kernel_names("form", self.integrals)[number]
         return Request(
-            self.integrals[number], schedule, device.kind, self.dtype, name=name, device=device.processor, **options
+            self.integrals[number], schedule, device.language, self.dtype, name=name, device=device.processor, **options
         )
 
     def kernel(self, number: int, schedule: Schedule, **options: Any) -> Kernel:

@@ -14,8 +14,8 @@ from mcfc.runtime.assembly.execution.terms import KernelTerm
 from mcfc.runtime.assembly.execution.values import Inputs
 from mcfc.runtime.assembly.indexing.domains import Portion
 from mcfc.runtime.assembly.indexing.entities import Entities
-from mcfc.runtime.backends.device import Array
-from mcfc.runtime.backends.roofline import Cost
+from mcfc.runtime.devices.device import Array
+from mcfc.runtime.devices.roofline import Cost
 
 
 class Work(NamedTuple):

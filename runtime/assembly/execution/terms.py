@@ -14,7 +14,7 @@ from mcfc.runtime.assembly.execution.fixed import Site
 from mcfc.runtime.assembly.execution.values import Inputs
 from mcfc.runtime.assembly.indexing.batches import Launch
 from mcfc.runtime.assembly.indexing.destinations import Collection, Destinations
-from mcfc.runtime.backends.device import Array
+from mcfc.runtime.devices.device import Array
 
 #: The arrays that change from run to run, and the numbers that change from launch to launch.
 _PER_RUN = (Role.OUTPUT, Role.COEFFICIENT, Role.OPERAND, Role.CONSTANTS, Role.STASH, Role.STASH_OUT)

@@ -17,9 +17,9 @@ from mcfc.expr.form_arguments import Coefficient, given_name, is_constant, name_
 from mcfc.expr.literals import value_of
 from mcfc.forms.preprocessing import IntegralData, components_in
 from mcfc.operators.foreign import as_terminal
-from mcfc.runtime.arrays import kind_of, real_array, to_host
+from mcfc.runtime.arrays import is_on_host, real_array, to_host
 from mcfc.runtime.assembly.execution.origin import Origin
-from mcfc.runtime.backends.device import Array, Device, DeviceChoice
+from mcfc.runtime.devices.device import Array, Device, DeviceChoice
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.function import Function, check_function, dofs_of
 from mcfc.runtime.spaces.ghosts import Ghosts
@@ -125,7 +125,7 @@ class Binder:
                 raise InputError(f"{what}: it is a constant, but its function varies over the mesh")
             flat = found[:, 0] if found.size else np.zeros(len(found))
         else:
-            array = real_array(what, value if kind_of(value) == "numpy" else to_host(value))
+            array = real_array(what, value if is_on_host(value) else to_host(value))
             if array.shape == (layout.size,) and not is_uniform(element, array):
                 return array.astype(float)
             flat = uniform_value(what, element, array)

@@ -12,7 +12,7 @@ import scipy
 from mcfc.runtime.assembly.indexing.batches import Batches, Launch
 from mcfc.runtime.assembly.indexing.entities import Entities
 from mcfc.runtime.assembly.indexing.sparsity import Pattern
-from mcfc.runtime.backends.device import Array, Device
+from mcfc.runtime.devices.device import Array, Device
 from mcfc.runtime.spaces.dof_map import DofMap
 from mcfc.runtime.spaces.space import Space
 

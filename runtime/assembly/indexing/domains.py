@@ -16,7 +16,7 @@ from mcfc.runtime.assembly.indexing.batches import Batches
 from mcfc.runtime.assembly.indexing.entities import Entities, entity_of, find_entities
 from mcfc.runtime.assembly.indexing.recent import Recent
 from mcfc.runtime.assembly.indexing.sparsity import Pattern, coupled_parts
-from mcfc.runtime.backends.device import Device
+from mcfc.runtime.devices.device import Device
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.submeshes import submesh_of
 from mcfc.runtime.spaces.space import Space

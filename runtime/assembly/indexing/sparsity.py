@@ -19,9 +19,9 @@ from mcfc.expr.literals import Zero
 from mcfc.forms.preprocessing import IntegralData
 from mcfc.runtime.assembly.indexing.batches import Batches
 from mcfc.runtime.assembly.indexing.entities import Entities
-from mcfc.runtime.backends.compiled import CompiledDevice
-from mcfc.runtime.backends.device import Array, Device
-from mcfc.runtime.backends.patterns import REMEDY, Expansion, Graph, InKernels, OnHost, Structures
+from mcfc.runtime.devices.compiled import CompiledDevice
+from mcfc.runtime.devices.device import Array, Device
+from mcfc.runtime.devices.patterns import REMEDY, Expansion, Graph, InKernels, OnHost, Structures
 from mcfc.runtime.memory import require_count
 from mcfc.runtime.spaces.dof_map import DofMap
 

@@ -14,7 +14,7 @@ from mcfc.runtime.assembly.operators.linear import LinearMap
 from mcfc.runtime.assembly.operators.matrix import Matrix
 from mcfc.runtime.assembly.operators.operator import Operator
 from mcfc.runtime.assembly.operators.plan import Plan
-from mcfc.runtime.backends.device import Array, Device
+from mcfc.runtime.devices.device import Array, Device
 from mcfc.runtime.spaces.ghosts import Ghosts
 from mcfc.runtime.spaces.space import Space, paired_space
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from mcfc.errors import DeviceError, InputError, UnsupportedError
 from mcfc.runtime.arrays import device_vector, require_output
-from mcfc.runtime.backends.cuda import CudaDevice
-from mcfc.runtime.backends.device import Array, Device
+from mcfc.runtime.devices.device import Array, Device
 from mcfc.runtime.spaces.function import Function, check_function
 from mcfc.runtime.spaces.space import Space
 
@@ -85,10 +84,10 @@ class LinearMap:
     def rmatvec(self, x: Any) -> np.ndarray:
         return self.device.to_host(self._transposed_product(np.ravel(x)))
 
-    def _require_cuda(self, what: str) -> CudaDevice:
+    def _require_cuda(self, what: str) -> Device:
         self._require_whole(what)
-        if not isinstance(self.device, CudaDevice):
-            raise DeviceError(f"{what} needs data on a CUDA device, not on {self.device}")
+        if not self.device.cupy:
+            raise DeviceError(f"{what} needs data on a CUDA device or a HIP one, not on {self.device}")
         return self.device
 
     def as_cupy_operator(self) -> Any:

@@ -12,8 +12,7 @@ import scipy
 
 from mcfc.runtime.assembly.indexing.sparsity import Pattern
 from mcfc.runtime.assembly.operators.linear import LinearMap
-from mcfc.runtime.backends.cuda import CudaDevice
-from mcfc.runtime.backends.device import Array
+from mcfc.runtime.devices.device import Array
 from mcfc.runtime.spaces.ghosts import Ghosts, global_dofs
 from mcfc.runtime.spaces.space import Space
 
@@ -43,7 +42,7 @@ class Matrix(LinearMap):
         self.pattern.product(y, self.data, x)
 
     def _transposed_product(self, x: Array) -> Any:
-        if isinstance(self.device, CudaDevice):
+        if self.device.cupy:
             with self.device.current():
                 return self.to_cupy().T @ self.device.cupy.asarray(x)
         return self.device.to_device(self.to_scipy().T @ x, self.dtype)
@@ -68,7 +67,7 @@ class Matrix(LinearMap):
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """Return a SciPy CSR array, which shares its values with a matrix on the NumPy device."""
-        return self._on_host(np.asarray) if self.device.kind == "numpy" else self.to_host()
+        return self._on_host(np.asarray) if self.device.is_on_host else self.to_host()
 
     def toarray(self) -> np.ndarray:
         return self.to_host().toarray()

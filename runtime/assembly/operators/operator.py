@@ -11,8 +11,8 @@ from mcfc.runtime.assembly.conditions.constraints import Constraints
 from mcfc.runtime.assembly.execution.values import Inputs
 from mcfc.runtime.assembly.operators.linear import LinearMap
 from mcfc.runtime.assembly.operators.plan import Plan
-from mcfc.runtime.backends.device import Array
-from mcfc.runtime.backends.roofline import Cost
+from mcfc.runtime.devices.device import Array
+from mcfc.runtime.devices.roofline import Cost
 from mcfc.runtime.spaces.ghosts import Ghosts
 
 

@@ -13,7 +13,7 @@ from mcfc.codegen.spec.schedules import Body, Mapping, Schedule, Strategy, as_sc
 from mcfc.errors import DeviceError, UnsupportedError, warn
 from mcfc.runtime.arrays import relative_error
 from mcfc.runtime.assembly.execution.setup import Setup
-from mcfc.runtime.backends.roofline import best_time
+from mcfc.runtime.devices.roofline import best_time
 from mcfc.runtime.progress import Progress, log
 
 #: Makes the call that computes a result with a schedule.

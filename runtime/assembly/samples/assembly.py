@@ -18,7 +18,8 @@ from mcfc.runtime.assembly.operators.matrix import Matrix
 from mcfc.runtime.assembly.samples.launches import SampledTask
 from mcfc.runtime.assembly.samples.matrices import Matrices
 from mcfc.runtime.assembly.samples.values import Samples
-from mcfc.runtime.backends.device import Array, Device
+from mcfc.runtime.devices.device import Array, Device
+from mcfc.runtime.devices.libraries import SAMPLES
 
 
 def coefficients_of(bcs: Any) -> list[Coefficient]:
@@ -49,7 +50,7 @@ def pieces(task: SampledTask, samples: Samples) -> Iterator[tuple[slice, Array]]
             for at, value in ((tensor.elimination.zeros, 0.0), (tensor.elimination.ones, 1.0)):
                 count = (chosen.stop - start) * at.size
                 task.device.run(
-                    "fill_each_at", entries.dtype, count, entries, tensor.size, at, at.size, value, library="samples"
+                    "fill_each_at", entries.dtype, count, entries, tensor.size, at, at.size, value, library=SAMPLES
                 )
         yield chosen, entries
 

@@ -21,7 +21,8 @@ from mcfc.runtime.assembly.execution.values import Inputs
 from mcfc.runtime.assembly.global_tensors import GlobalTensor
 from mcfc.runtime.assembly.indexing.batches import Batches
 from mcfc.runtime.assembly.samples.values import Samples
-from mcfc.runtime.backends.device import Array
+from mcfc.runtime.devices.device import Array
+from mcfc.runtime.devices.libraries import SAMPLES
 from mcfc.runtime.spaces.interpolation import interpolate_on_host
 
 #: The entries that the arrays of the samples in one launch may have together, which is 256 MiB.
@@ -81,11 +82,9 @@ class _SampledTerm:
             if term.collections:
                 targets, starts, sources = term.collections[k]
                 arrays = output, size, targets, targets.size, starts, sources, tensors, tensors.size // count
-                self.device.run("collect_each", term.dtype, count * targets.size, *arrays, library="samples")
+                self.device.run("collect_each", term.dtype, count * targets.size, *arrays, library=SAMPLES)
         if term.tensors is not None and not term.collections:
-            self.device.run(
-                "add_totals", term.dtype, term.tensors.size, output, tensors, groups=count, library="samples"
-            )
+            self.device.run("add_totals", term.dtype, term.tensors.size, output, tensors, groups=count, library=SAMPLES)
 
 
 class SampledTask:
@@ -148,7 +147,7 @@ class SampledTask:
             common = device.zeros(size, setup.dtype)
             total = same.run(common if setup.spaces else None, inputs)
             common = common if setup.spaces else device.to_device(np.array([total]), setup.dtype)
-            device.run("repeat", setup.dtype, output.size, output, common, size, library="samples")
+            device.run("repeat", setup.dtype, output.size, output, common, size, library=SAMPLES)
         for w, rows in samples.varying.items():
             if w in inputs.vectors:
                 inputs.vectors[w] = device.to_device(self._dofs(w, rows).ravel(), setup.dtype)

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from mcfc.errors import InputError
-from mcfc.runtime.arrays import kind_of, number_array, to_host
+from mcfc.runtime.arrays import is_on_host, number_array, to_host
 from mcfc.runtime.assembly.operators.matrix import Matrix
-from mcfc.runtime.backends.compiled import CompiledDevice
+from mcfc.runtime.devices.compiled import CompiledDevice
+from mcfc.runtime.devices.libraries import SAMPLES
 
 
 class Matrices:
@@ -44,7 +45,7 @@ class Matrices:
         """Return each matrix's product with one vector, or with its own row of an array."""
         model = self._model
         device = model.device
-        rows = number_array("the operand", x) if kind_of(x) == "numpy" else to_host(x)
+        rows = number_array("the operand", x) if is_on_host(x) else to_host(x)
         if rows.shape not in (model.shape[1:], (len(self), model.shape[1])):
             raise InputError(f"the operand: expected {model.shape[1]} dofs, alone or for each sample, not {rows.shape}")
         is_plain = type(model) is Matrix and rows.dtype.kind != "c"
@@ -61,6 +62,6 @@ class Matrices:
             device.to_device(rows.ravel(), model.dtype),
         )
         device.run(
-            "product_each", model.dtype, model.shape[0], result, *arrays, stride, groups=len(self), library="samples"
+            "product_each", model.dtype, model.shape[0], result, *arrays, stride, groups=len(self), library=SAMPLES
         )
         return result.reshape((len(self), model.shape[0]))

@@ -11,7 +11,7 @@ import numpy as np
 from mcfc.codegen.fem.layout import layout_of
 from mcfc.errors import InputError
 from mcfc.expr.form_arguments import Coefficient, is_constant, name_of
-from mcfc.runtime.arrays import kind_of, number_array, to_host
+from mcfc.runtime.arrays import is_on_host, number_array, to_host
 from mcfc.runtime.assembly.execution.values import Values, as_values, lookup
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.function import Function, check_function
@@ -51,7 +51,7 @@ def _rows(coefficient: Coefficient, value: Any, mesh: Mesh) -> np.ndarray | None
     single = element.value_shape(), (dofs,)
     if dofs == 1 and np.shape(value) == (1,) and not element.value_shape():  # one sample, however few that is
         return to_host(value)
-    if kind_of(value) != "numpy":
+    if not is_on_host(value):
         value = value if value.shape in single else to_host(value)
     else:
         value = number_array(name_of(coefficient), value)

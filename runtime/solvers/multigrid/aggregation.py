@@ -12,10 +12,10 @@ import numpy as np
 import scipy
 
 from mcfc.runtime.assembly.operators.matrix import Matrix
-from mcfc.runtime.backends.device import Array, Device
-from mcfc.runtime.backends.host import HOST
-from mcfc.runtime.backends.multigrid_steps import Rows
-from mcfc.runtime.backends.tiles import Shape, Tiles
+from mcfc.runtime.devices.device import Array, Device
+from mcfc.runtime.devices.host import HOST
+from mcfc.runtime.devices.multigrid_steps import Rows
+from mcfc.runtime.devices.tiles import Shape, Tiles
 from mcfc.runtime.meshes.ordering import by_first_use, stable_order
 from mcfc.runtime.parallel import messages
 from mcfc.runtime.solvers.multigrid.levels import Level, Product, Solving, Transfer, largest_eigenvalue

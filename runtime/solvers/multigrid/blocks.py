@@ -9,7 +9,7 @@ import numpy as np
 from mcfc.errors import InputError, warn
 from mcfc.runtime.assembly.execution.values import Values
 from mcfc.runtime.assembly.real import RealAssembler
-from mcfc.runtime.backends.device import Array
+from mcfc.runtime.devices.device import Array
 from mcfc.runtime.solvers.multigrid.hierarchy import Hierarchy
 from mcfc.runtime.solvers.multigrid.subspaces import coarser_bases, is_stiff
 from mcfc.runtime.solvers.system import System

@@ -10,7 +10,7 @@ from mcfc.runtime.assembly.execution.values import Values
 from mcfc.runtime.assembly.operators.linear import LinearMap
 from mcfc.runtime.assembly.operators.matrix import Matrix
 from mcfc.runtime.assembly.real import RealAssembler
-from mcfc.runtime.backends.device import Array
+from mcfc.runtime.devices.device import Array
 from mcfc.runtime.solvers.multigrid.aggregation import aggregate_below
 from mcfc.runtime.solvers.multigrid.levels import Level, largest_eigenvalue
 from mcfc.runtime.solvers.multigrid.subspaces import coarser_bases, is_stiff, on_subspace

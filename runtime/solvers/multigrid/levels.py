@@ -8,8 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from mcfc.runtime.backends.device import Array, Device
-from mcfc.runtime.backends.multigrid_steps import cycle_steps_on
+from mcfc.runtime.devices.device import Array, Device
+from mcfc.runtime.devices.multigrid_steps import cycle_steps_on
 from mcfc.runtime.solvers.system import Breakdown
 
 #: Lanczos steps for the largest eigenvalue, and the margin for what they fall short of it.

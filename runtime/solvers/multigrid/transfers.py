@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from mcfc.runtime.backends.device import Array, Device
-from mcfc.runtime.backends.multigrid_steps import Rows, cycle_steps_on
-from mcfc.runtime.backends.tiles import Shape, Tiles
+from mcfc.runtime.devices.device import Array, Device
+from mcfc.runtime.devices.multigrid_steps import Rows, cycle_steps_on
+from mcfc.runtime.devices.tiles import Shape, Tiles
 from mcfc.runtime.meshes.ordering import ranges
 from mcfc.runtime.solvers.multigrid.subspaces import interpolation_table
 from mcfc.runtime.spaces.ghosts import Ghosts, with_ghosts

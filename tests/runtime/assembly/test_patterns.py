@@ -5,8 +5,8 @@ from support import assembled, assert_close, box, reference, shuffled
 
 from mcfc import *
 from mcfc.runtime.assembly.indexing import sparsity
-from mcfc.runtime.backends.patterns import InKernels, OnHost
-from mcfc.runtime.backends.selection import get_device
+from mcfc.runtime.devices.patterns import InKernels, OnHost
+from mcfc.runtime.devices.registry import get_device
 from mcfc.runtime.meshes.ordering import stable_order
 
 P1, P2 = (FiniteElement("P", tetrahedron, degree) for degree in (1, 2))

@@ -13,9 +13,9 @@ from support import CONFORMANCE, ROOT, assert_close, box, reference, run
 from mcfc import *
 from mcfc import runtime
 from mcfc.runtime.assembly.execution import setup
-from mcfc.runtime.backends.selection import get_device
 from mcfc.runtime.cli import timings
 from mcfc.runtime.cli.main import main
+from mcfc.runtime.devices.registry import get_device
 
 TEXT = """
 V = FiniteElement("Lagrange", triangle, 1)
