@@ -14,6 +14,7 @@ from mcfc.codegen.scheduling import choice, gpu
 from mcfc.codegen.scheduling.lanes import lanes_kernel
 from mcfc.codegen.scheduling.occupancy import FEWEST_THREADS, plan_teams
 from mcfc.codegen.scheduling.plain import Lowered, plain_kernel
+from mcfc.codegen.scheduling.samples import with_samples
 from mcfc.codegen.scheduling.storage import plan_storage
 from mcfc.codegen.scheduling.tables import with_tables_placed
 from mcfc.codegen.spec.arguments import Input, Role
@@ -82,7 +83,8 @@ def _as_unit(kernel: lp.LoopKernel) -> lp.TranslationUnit:
 def generate(request: Request) -> Generated:
     best = choice.cheapest(request)
     lowered, schedule, cells, block = _scheduled(request, best.program, choice.schedule_for(request, best))
-    kernel, inputs = with_tables_placed(lowered, request)
+    lowered = with_tables_placed(lowered, request)
+    kernel, inputs = with_samples(lowered) if request.has_samples else lowered
     flops = best.flops
     if schedule.strategy != Strategy.TWO_PASS:
         flops += counting.scattered_entries(best.program)

@@ -1,4 +1,4 @@
-"""Forms and solutions as JAX functions, which work under jit, grad and vmap."""
+"""Forms and solutions as JAX functions, which work under jit, vmap, and derivatives of any order."""
 
 from __future__ import annotations
 
@@ -7,81 +7,143 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters import ad, batching, mlir
+from numpy.typing import ArrayLike
 
-from mcfc.errors import UnsupportedError
+from mcfc.expr.core import Expr
+from mcfc.forms.form import Equation, Form
+from mcfc.runtime.arrays import to_host
 from mcfc.runtime.assembly.execution.values import Values
-from mcfc.runtime.gradients.function import NO_SECOND_DERIVATIVES, Differentiable
-from mcfc.runtime.gradients.points import PointValues
-from mcfc.runtime.gradients.problems import differentiable_of
+from mcfc.runtime.gradients.operations import Operation
+from mcfc.runtime.gradients.problems import differentiable_in, point_values_in
 from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.problems.laws import Law
 
-__all__ = ["differentiable", "point_values"]
+__all__ = ["differentiable", "law", "point_values"]
 
-
-def _call(function: Callable[..., list[np.ndarray]], shapes: list[tuple[int, ...]], dtype: Any, *arrays: Any) -> Any:
-    """Run a function of NumPy arrays. Outside jit and vmap that is a plain call, so that errors keep their class."""
-
-    def on_host(*given: Any) -> list[np.ndarray]:
-        return [result.astype(dtype, copy=False) for result in function(*map(np.asarray, given))]
-
-    if not any(isinstance(array, jax.core.Tracer) for array in arrays):
-        return list(map(jnp.asarray, on_host(*arrays)))
-
-    @jax.custom_jvp
-    def traced(*given: Any) -> Any:
-        results = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
-        return jax.pure_callback(on_host, results, *given, vmap_method="expand_dims")
-
-    @traced.defjvp
-    def refuse(*_: Any) -> Any:
-        raise UnsupportedError(NO_SECOND_DERIVATIVES)
-
-    return traced(*arrays)
+_primitive = jax.extend.core.Primitive("mcfc")
 
 
-def _wrapped(core: Differentiable) -> Callable[..., Any]:
-    def value(*arrays: Any) -> Any:
-        dtype = jax.dtypes.canonicalize_dtype(core.dtype)
-        return _call(lambda *given: [core.value(*given)], [core.shape], dtype, *arrays)[0]
-
-    def forward(*primals: Any) -> tuple[Any, Any]:
-        arrays = [primal.value for primal in primals]
-        result = value(*arrays)
-        # Which inputs are wanted goes into the structure of what is saved, where jit does not trace it.
-        return result, (result, arrays, [() if primal.perturbed else None for primal in primals])
-
-    def backward(saved: Any, weights: Any) -> tuple[Any, ...]:
-        result, arrays, marks = saved
-        if isinstance(weights, jax.custom_derivatives.SymbolicZero):
-            return (None,) * len(arrays)
-        wanted = [mark is not None for mark in marks]
-        shapes = [array.shape for array, is_wanted in zip(arrays, wanted, strict=True) if is_wanted]
-        found = iter(_call(functools.partial(core.gradients, wanted), shapes, result.dtype, result, weights, *arrays))
-        return tuple(
-            next(found).astype(x.dtype) if is_wanted else None for x, is_wanted in zip(arrays, wanted, strict=True)
-        )
-
-    with_gradient = jax.custom_vjp(value)
-    with_gradient.defvjp(forward, backward, symbolic_zeros=True)
-
-    def function(*given: Any) -> Any:
-        arrays = [jnp.asarray(array) for array in given]
-        core.leading_shape([array.shape for array in arrays], rank=0)
-        return with_gradient(*(x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(float) for x in arrays))
-
-    return function
+def _apply(operation: Operation, *arrays: Any) -> Any:
+    return _primitive.bind(*arrays, operation=operation)
 
 
-def differentiable(problem: Any, mesh: Mesh, inputs: Sequence[Any], values: Values = None, **options: Any) -> Any:
+def _abstract(*arrays: Any, operation: Operation) -> Any:
+    shape = *operation.leading_shape([array.shape for array in arrays]), *operation.shape
+    return jax.core.ShapedArray(shape, jnp.result_type(*(array.dtype for array in arrays)))
+
+
+def _on_host(operation: Operation, dtype: Any, *arrays: Any) -> np.ndarray:
+    result = operation(*map(np.asarray, arrays))
+    return (result if isinstance(result, np.ndarray) else to_host(result)).astype(dtype, copy=False)
+
+
+def _eager(*arrays: Any, operation: Operation) -> Any:
+    """Outside jit this is a plain call, so that errors keep their class."""
+    return jnp.asarray(_on_host(operation, _abstract(*arrays, operation=operation).dtype, *arrays))
+
+
+def _called_back(*arrays: Any, operation: Operation) -> Any:
+    result = _abstract(*arrays, operation=operation)
+    callback = functools.partial(_on_host, operation, result.dtype)
+    return jax.pure_callback(callback, jax.ShapeDtypeStruct(result.shape, result.dtype), *arrays)
+
+
+def _batched(arrays: Sequence[Any], axes: Sequence[int | None], *, operation: Operation) -> tuple[Any, int]:
+    moved = [
+        array[None] if axis is None else jnp.moveaxis(array, axis, 0) for array, axis in zip(arrays, axes, strict=True)
+    ]
+    ranks = [array.ndim - len(shape) for array, shape in zip(moved, operation.operands, strict=True)]
+    aligned = [
+        jnp.expand_dims(array, range(1, 1 + max(ranks) - rank)) for array, rank in zip(moved, ranks, strict=True)
+    ]
+    return _apply(operation, *aligned), 0
+
+
+def _jvp(arrays: Sequence[Any], tangents: Sequence[Any], *, operation: Operation) -> tuple[Any, Any]:
+    result = _apply(operation, *arrays)
+    changes = {n: tangent for n, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
+    found = operation.total_tangent(_apply, arrays, result, changes)
+    return result, jnp.zeros_like(result) if found is None else found.astype(result.dtype)
+
+
+def _transpose(weights: Any, *arrays: Any, operation: Operation) -> list[Any]:
+    (n,) = [n for n, array in enumerate(arrays) if ad.is_undefined_primal(array)]
+    found = None
+    if not isinstance(weights, ad.Zero):
+        (whole,) = operation.cotangents(_apply, arrays, None, [n], weights)
+        # An operand that the samples share gets the sum of their derivatives.
+        own = arrays[n].aval
+        whole = whole.sum(range(whole.ndim - own.ndim))
+        found = whole.sum([k for k, size in enumerate(own.shape) if size == 1], keepdims=True).astype(own.dtype)
+    return [found if k == n else None for k in range(len(arrays))]
+
+
+_primitive.def_abstract_eval(_abstract)
+_primitive.def_impl(_eager)
+mlir.register_lowering(_primitive, mlir.lower_fun(_called_back, multiple_results=False))
+batching.primitive_batchers[_primitive] = _batched
+ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transpose
+
+
+class _Jax:
+    apply = staticmethod(_apply)
+    frozen = staticmethod(jax.lax.stop_gradient)
+
+    def array(self, value: Any, like: Sequence[Any] = ()) -> Any:
+        array = jnp.asarray(value, jnp.result_type(*like) if like else None)
+        return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+    def flattened(self, parameters: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
+        leaves, structure = jax.tree.flatten(parameters)
+        return list(map(self.array, leaves)), structure.unflatten
+
+
+class _Law(Law):
+    def _at_point(self, packed: Any, parameters: Sequence[Any]) -> tuple[Any, ...]:
+        found = self.function(*(own[0] for own in self.unpacked(packed[None])), *parameters)
+        return found if isinstance(found, tuple) else (found,)
+
+    @functools.cached_property
+    def _results(self) -> Any:
+        return jax.jit(jax.vmap(self._at_point, (0, None)))
+
+    @functools.cached_property
+    def _derivatives(self) -> Any:
+        return jax.jit(jax.vmap(jax.jacfwd(lambda *given: self._at_point(*given)[0].ravel()), (0, None)))
+
+    def traced(self, packed: Any, parameters: Sequence[Any]) -> Any:
+        return self._results(packed, parameters)[0]
+
+    def results(self, packed: np.ndarray, parameters: Sequence[Any]) -> list[np.ndarray]:
+        with jax.ensure_compile_time_eval():
+            return list(map(np.asarray, self._results(packed, parameters)))
+
+    def derivatives(self, packed: np.ndarray, parameters: Sequence[Any]) -> np.ndarray:
+        with jax.ensure_compile_time_eval():
+            return np.asarray(self._derivatives(packed, parameters))
+
+
+def differentiable(
+    problem: Form | Equation, mesh: Mesh, inputs: Sequence[Expr | Law], values: Values = None, **options: Any
+) -> Callable[..., jax.Array]:
     """Return a functional, a linear form's vector or an equation's solution as a function of an array for each input.
 
-    An input is a Coefficient, a Constant or the SpatialCoordinate. The options are those of Assembler or Solver.
+    An input is a Coefficient, a Constant, the SpatialCoordinate, Newton's unknown for its guess, or a Law for its
+    parameters. The options are those of Assembler or Solver, and `on_failure="nan"`.
     """
-    return _wrapped(differentiable_of(problem, mesh, inputs, values, **options))
+    return differentiable_in(_Jax(), problem, mesh, inputs, values, options)
 
 
-def point_values(points: Any, mesh: Mesh, inputs: Sequence[Any]) -> Any:
+def point_values(points: ArrayLike, mesh: Mesh, inputs: Sequence[Expr]) -> Callable[..., jax.Array]:
     """Return the values at points (n, gdim) as a function of a Coefficient's dofs, and of x if that is an input too."""
-    return _wrapped(PointValues(points, mesh, inputs))
+    return point_values_in(_Jax(), points, mesh, inputs)
+
+
+def law(function: Callable[..., Any], inputs: Sequence[Expr], shape: tuple[int, ...] = (), *, degree: int) -> Law:
+    """Return a Law whose function is written in JAX, for a single point. Its tangent is found by differentiation."""
+    return _Law(function, inputs, shape, degree=degree)

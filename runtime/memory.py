@@ -21,6 +21,19 @@ def host_memory() -> float:
     return min(size for size in sizes if size > 0)
 
 
+def free_memory() -> float:
+    """Return the bytes that this process may still take."""
+    limit = host_memory()
+    with contextlib.suppress(ImportError, OSError, ValueError):
+        import resource
+
+        mapped, resident = (
+            int(pages) * os.sysconf("SC_PAGE_SIZE") for pages in Path("/proc/self/statm").read_text().split()[:2]
+        )
+        return limit - (mapped if limit == resource.getrlimit(resource.RLIMIT_AS)[0] else resident)
+    return limit
+
+
 def require_memory(what: str, size: float) -> None:
     if size > 2**28 and size > host_memory():
         raise UnsupportedError(

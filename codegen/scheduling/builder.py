@@ -32,7 +32,18 @@ from mcfc.codegen.spec.arguments import Input
 from mcfc.codegen.stages.ir import Axis
 
 _LOOPS = (BATCH, LANE, MEMBER, "group", "step")
-_RESERVED = (*_LOOPS, GROUP_INDEX, *THREAD_INDICES, "real", "realv", "mask", "tables", "shared")
+_RESERVED = (
+    *_LOOPS,
+    GROUP_INDEX,
+    *THREAD_INDICES,
+    "real",
+    "realv",
+    "mask",
+    "tables",
+    "shared",
+    "sample",
+    "stored_realv",
+)
 
 
 @dataclass(frozen=True)

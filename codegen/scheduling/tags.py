@@ -42,6 +42,14 @@ class ByThread(Tag):
     """A table that neighbouring threads index differently, so that constant memory would serve them one by one."""
 
 
+@dataclass(frozen=True)
+class OverSamples(Tag):
+    """A kernel whose work-groups come sample by sample. It names their number, and each array with its stride."""
+
+    groups: str
+    strides: tuple[tuple[str, str], ...]
+
+
 def accesses(expression: Expression) -> Iterator[p.Variable | p.Subscript]:
     """Yield the variables and array entries in an expression. loopy's own mappers are several times as slow."""
     pending = [expression]

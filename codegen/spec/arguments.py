@@ -39,6 +39,9 @@ class Role(Choice):
     STASH = "stash"
     SCRATCH = "scratch"
     TABLE = "table"
+    #: In a kernel for many samples: the work-groups of each, and how far apart their parts of an array lie.
+    SAMPLE_GROUPS = "sample_groups"
+    STRIDE = "stride"
 
 
 class SourceKind(Choice):

@@ -113,6 +113,8 @@ class Request:
     device: Processor | None = None
     #: The entities in a batch, if they must match those of another kernel.
     cells: int = 0
+    #: Whether one launch serves many samples.
+    has_samples: bool = False
 
     def replace(self, **changes: Any) -> Request:
         return dataclasses.replace(self, **changes)

@@ -19,7 +19,7 @@ from loopy.codegen import CodeGenerationState
 from loopy.kernel.data import GroupInameTag, IlpBaseTag, LocalInameTag
 from loopy.target.c import CFamilyASTBuilder, CFamilyTarget
 
-from mcfc.codegen.scheduling.tags import GROUP_INDEX, LANE, THREAD_INDICES, ByThread, Rolled, Unrolled
+from mcfc.codegen.scheduling.tags import GROUP_INDEX, LANE, THREAD_INDICES, ByThread, OverSamples, Rolled, Unrolled
 from mcfc.codegen.spec.dialects import C_TYPES, DIALECTS, Dialect
 from mcfc.codegen.targets.helpers import FUNCTIONS, Helpers
 from mcfc.codegen.targets.printer import Binding, Printer, literal
@@ -160,7 +160,12 @@ class _Builder(CFamilyASTBuilder):
                 indices[THREAD_INDICES[tag.axis]] = self.dialect.thread[tag.axis]
             if kernel.iname_tags_of_type(name, GroupInameTag):
                 indices[GROUP_INDEX] = self.dialect.group
-        return [f"const int {name} = {value};" for name, value in sorted(indices.items())]
+        offsets = []
+        for samples in kernel.tags_of_type(OverSamples):
+            indices[GROUP_INDEX] = f"{self.dialect.group} % {samples.groups}"
+            offsets.append(f"const index_t sample = {self.dialect.group} / {samples.groups};")
+            offsets += [f"{array} += sample * {stride};" for array, stride in samples.strides]
+        return [f"const int {name} = {value};" for name, value in sorted(indices.items())] + offsets
 
     def get_temporary_decls(self, state: CodeGenerationState, index: int) -> list[cgen.Line]:
         lines = self._hardware_indices(state.kernel)

@@ -16,8 +16,9 @@ from mcfc.runtime.assembly.indexing import destinations
 from mcfc.runtime.assembly.indexing.destinations import Destinations
 from mcfc.runtime.assembly.indexing.domains import pattern_of
 from mcfc.runtime.assembly.indexing.sparsity import Pattern
-from mcfc.runtime.assembly.operators.matrix import DistributedMatrix, Matrix
+from mcfc.runtime.assembly.operators.distributed import DistributedMatrix
 from mcfc.runtime.devices.device import Array
+from mcfc.runtime.linalg.matrix import Matrix
 from mcfc.runtime.spaces.function import Function, check_function
 from mcfc.runtime.spaces.ghosts import Ghosts
 
@@ -59,16 +60,25 @@ class Number:
 
     def __init__(self, setup: Setup) -> None:
         self.mesh = setup.mesh
+        self.device = setup.device
 
     def prepare(self, out: Any) -> tuple[None, None]:
         if out is not None:
             raise InputError("out: only vectors and matrices can be assembled in place")
         return None, None
 
-    def add_up(self, task: Task, array: None, inputs: Inputs) -> float:
-        return self.mesh.sum_over_ranks(task.run(None, inputs))
+    def add_up(self, task: Task, array: Array | None, inputs: Inputs) -> Any:
+        if array is None or inputs.samples == 1:
+            total = self.mesh.sum_over_ranks(task.run(None, inputs))
+            if array is None:
+                return total
+            self.device.fill(array, total)
+        else:
+            self.device.fill(array, 0)
+            task.run(array, inputs)
+        return array
 
-    def assemble(self, task: Task, array: None, inputs: Inputs, values: Values) -> float:
+    def assemble(self, task: Task, array: Array | None, inputs: Inputs, values: Values) -> Any:
         return self.add_up(task, array, inputs)
 
 
@@ -108,14 +118,14 @@ class Vector:
         if not self.constraints:
             return self.add_up(task, array, inputs)
         # The array may be one of the values, so all else that needs those comes first.
-        fixed = self.constraints.impose(self.device.zeros(self.size, self.dtype), values)
+        fixed = self.constraints.impose(self.device.zeros(array.size, self.dtype), values)
         lifted = None if self.lifting is None else self.lifting(values, fixed)
-        if lifted is None and self.space.mesh.sum_over_ranks(self.device.largest(fixed, range(self.size))):
+        if lifted is None and self.space.mesh.sum_over_ranks(self.device.largest(fixed, range(array.size))):
             raise InputError(NEEDS_LIFTING)
         self.add_up(task, array, inputs)
         if lifted is not None:
             self.device.combine(array, -1, lifted, 1)
-        self.constraints.copy(array, fixed)
+        self.constraints.copy(array, fixed, inputs.samples)
         return array
 
 
@@ -152,11 +162,19 @@ class SparseMatrix:
     def prepare(self, out: Any) -> tuple[Matrix, Array]:
         setup = self.setup
         if out is None:
-            kind = Matrix if setup.mesh.comm is None else DistributedMatrix
-            out = kind(setup.spaces[0], setup.spaces[1], self.pattern, setup.dtype)
-        if not (isinstance(out, Matrix) and out.dtype == setup.dtype and out.pattern.same_as(self.pattern)):
+            out = self.holding(setup.device.empty(self.size, setup.dtype))
+        if not (
+            isinstance(out, Matrix)
+            and out.dtype == setup.dtype
+            and out.device is setup.device
+            and out.pattern.same_as(self.pattern)
+        ):
             raise InputError(f"out: expected a {setup.dtype} matrix of this form, mesh and device, found {out!r:.80}")
         return out, out.data
+
+    def holding(self, data: Array, samples: int = 1) -> Matrix:
+        kind = Matrix if self.setup.mesh.comm is None else DistributedMatrix
+        return kind(self.setup.spaces[0], self.setup.spaces[1], self.pattern, data, samples)
 
     def add_up(self, task: Task, array: Array, inputs: Inputs) -> Array:
         self.setup.device.fill(array, 0)
@@ -166,7 +184,7 @@ class SparseMatrix:
     def assemble(self, task: Task, array: Array, inputs: Inputs, values: Values) -> Array:
         self.add_up(task, array, inputs)
         if self.rows or self.columns:
-            self.elimination.apply(array)
+            self.elimination.apply(array, inputs.samples)
         return array
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import threading
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from numpy.typing import DTypeLike
 from mcfc.codegen.compiler import as_dtype, as_number_type, is_complex
 from mcfc.codegen.fem.pairs import paired
 from mcfc.codegen.spec.complex_forms import real_expression
+from mcfc.elements.classes import FiniteElementBase
 from mcfc.elements.spaces import FunctionSpace
 from mcfc.errors import InputError
 from mcfc.expr.core import Expr
@@ -18,11 +21,27 @@ from mcfc.operators.foreign import as_expression, is_foreign
 from mcfc.runtime.assembly.conditions.pairs import paired_values
 from mcfc.runtime.assembly.execution.interpolator import Interpolator
 from mcfc.runtime.assembly.execution.values import Values, as_values, device_of
-from mcfc.runtime.devices.device import DeviceChoice
+from mcfc.runtime.assembly.indexing.recent import Recent
+from mcfc.runtime.devices.device import Device, DeviceChoice
 from mcfc.runtime.devices.registry import get_device
 from mcfc.runtime.meshes.mesh import Mesh
-from mcfc.runtime.spaces.function import Function, dofs_of, paired_value
-from mcfc.runtime.spaces.space import space_of
+from mcfc.runtime.spaces.function import Function, check_function, dofs_of, paired_value, write_expression
+from mcfc.runtime.spaces.space import Space, space_of
+
+#: The interpolations that a mesh keeps ready: enough for those of a time step.
+_KEPT = 16
+
+
+@functools.lru_cache(_KEPT)
+def _stand_in(element: FiniteElementBase) -> Coefficient:
+    return Coefficient(element)
+
+
+def _interpolator(space: Space, expr: Expr, device: Device, dtype: str) -> Interpolator:
+    """Each thread has its own, since one has a workspace."""
+    key = expr, space.element, space.mesh.tagging, device, dtype, threading.get_ident()
+    kept = space.mesh.derived.setdefault("interpolators", Recent(_KEPT))
+    return kept.get(key, lambda: Interpolator(space, expr, device, dtype))
 
 
 def interpolate(
@@ -33,12 +52,20 @@ def interpolate(
     *,
     device: DeviceChoice = None,
     dtype: DTypeLike | None = None,
+    out: Function | None = None,
 ) -> Function:
     """Return a Function for a constant, a callable, dofs, another Function, or an expression with its `values`.
 
-    The device and the precision are by default those of the Functions that are given.
+    The device and the precision are by default those of the Functions that are given. With `out`, that Function
+    is overwritten and returned, and it may be among the values.
     """
     space = space_of(mesh, element)
+    if out is not None:
+        if not isinstance(out, Function):
+            raise InputError(f"out: expected a Function, not {type(out).__name__}")
+        check_function("out", out, space, out.device if device is None else get_device(device, mesh.partition))
+        out.assign(interpolate(element, mesh, value, values, device=out.device, dtype=out.dtype))
+        return out
     if (
         mesh.cut_from is not None
         and isinstance(value, Function)
@@ -53,7 +80,7 @@ def interpolate(
     if isinstance(value, Function) and not value.space.same_as(space):
         if value.mesh.partition is not mesh.partition:
             raise InputError("interpolate: the Function is on another mesh; give a callable that uses its at method")
-        source = Coefficient(value.element)
+        source = _stand_in(value.element)
         values = {source: value}
         value = source
     is_expression = isinstance(value, Expr) or is_foreign(value)
@@ -66,8 +93,13 @@ def interpolate(
         parts = interpolate(paired(space.element), mesh, value, values, device=device, dtype=as_dtype(dtype))
         dofs = parts.dofs.view(dtype)
     elif is_expression:
-        dofs = Interpolator(space, value, device, dtype)(values)
+        dofs = _interpolator(space, as_expression(value), device, dtype)(values)
     else:
         dofs = dofs_of("interpolate", space, value, device, dtype)
         dofs = dofs if callable(value) or np.isscalar(value) else device.copy(dofs)
     return Function(space.element, mesh, dofs, device=device, dtype=dtype)
+
+
+@write_expression.register(Expr)
+def _write_expression(expr: Expr, values: Values, out: Function) -> None:
+    interpolate(out.element, out.mesh, expr, values, out=out)

@@ -1,11 +1,11 @@
-"""Assembly of real forms."""
+"""The assembly of one real form, of which Assembler and Solver are made."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -22,27 +22,23 @@ from mcfc.expr.form_arguments import Coefficient
 from mcfc.forms.preprocessing import IntegralData, preprocess
 from mcfc.operators.algebra import action, adjoint
 from mcfc.operators.foreign import as_form
-from mcfc.runtime.arrays import to_host
 from mcfc.runtime.assembly.conditions.constraints import constraints_on
 from mcfc.runtime.assembly.element_tensors import ElementTensors
 from mcfc.runtime.assembly.execution.literals import with_changing_numbers_as_parameters
 from mcfc.runtime.assembly.execution.setup import Setup
 from mcfc.runtime.assembly.execution.tasks import Task
-from mcfc.runtime.assembly.execution.values import Values
-from mcfc.runtime.assembly.global_tensors import NEEDS_LIFTING, GlobalTensor, Lifting, global_tensor
+from mcfc.runtime.assembly.execution.values import Batch, Binder, Rows, Values, count_of, with_points_checked
+from mcfc.runtime.assembly.global_tensors import GlobalTensor, Lifting, SparseMatrix, global_tensor
 from mcfc.runtime.assembly.operators.operator import Operator
 from mcfc.runtime.assembly.operators.plan import Plan
 from mcfc.runtime.assembly.planning import tuning
 from mcfc.runtime.assembly.planning.costs import ProductCosts, Storage, product_costs
-from mcfc.runtime.assembly.samples.assembly import boundary_values, coefficients_of, entries_of, one_by_one, placed
-from mcfc.runtime.assembly.samples.launches import SampledTask
-from mcfc.runtime.assembly.samples.matrices import Matrices
-from mcfc.runtime.assembly.samples.values import Samples, samples_of
 from mcfc.runtime.devices.device import Array, Device, DeviceChoice
 from mcfc.runtime.devices.registry import device_speaking, get_device
 from mcfc.runtime.devices.roofline import Cost
+from mcfc.runtime.linalg.matrix import Matrix
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
-from mcfc.runtime.spaces.space import space_of
+from mcfc.runtime.spaces.space import Space, space_of
 
 
 def _as_in_kernel(integral: IntegralData, kernel: object) -> IntegralData:
@@ -68,8 +64,15 @@ def device_for(
     return device_speaking([target for target in DIALECTS if mapping in mappings_of(target)], chosen)
 
 
-class RealAssembler:
-    """`Assembler` for real numbers."""
+class Lowered(NamedTuple):
+    """A form's integrals, checked and lowered, and the space of each argument, the test function's first."""
+
+    integrals: tuple[IntegralData, ...]
+    spaces: tuple[Space, ...]
+
+
+class Assembly:
+    """It has the options of Assembler. Its values may be a Batch if it `takes_samples`, or if that has one sample."""
 
     def __init__(
         self,
@@ -83,24 +86,21 @@ class RealAssembler:
         schedule: Schedule | str | None = None,
         tune: bool | str = False,
         kernels: Sequence[Kernel] = (),
+        lowered: Lowered | None = None,
     ) -> None:
         self.form = as_form(form)
         self.mesh = require_mesh(mesh, self.form.cell())
         self.dtype = as_dtype(dtype)
         self.device = device_for(device, mesh, self.dtype, schedule, kernels)
-        #: The form's integrals, checked and lowered.
-        self.integrals = tuple(own for block in mesh.blocks for own in preprocess(self.form, block.ufl_domain()))
-        #: The space of each argument, the test function's first.
-        self.spaces = tuple(space_of(mesh, argument.ufl_element()) for argument in self.form.arguments())
+        self.integrals, self.spaces = lowered or Lowered(
+            tuple(own for block in mesh.blocks for own in preprocess(self.form, block.ufl_domain())),
+            tuple(space_of(mesh, argument.ufl_element()) for argument in self.form.arguments()),
+        )
         if mesh.comm is not None and any(f.basis.shared_by_all for space in self.spaces for f in space.layout.fields):
             raise UnsupportedError("arguments in Real elements are not supported on a distributed mesh")
         if [bool(tune), schedule is not None, bool(kernels)].count(True) > 1:
             raise InputError("give only one of schedule, tune and kernels")
-        self._start(bcs, schedule, tune, kernels)
         self._lifting = None if lifting is None else self._lifting_by(lifting)
-        self._lifted_form = None if lifting is None else as_form(lifting)
-
-    def _start(self, bcs: Any, schedule: Schedule | str | None, tune: bool | str, kernels: Sequence[Kernel]) -> None:
         integrals = self.integrals
         if len(kernels) == len(integrals):
             integrals = tuple(map(_as_in_kernel, integrals, kernels))
@@ -112,23 +112,30 @@ class RealAssembler:
         self._task: Task | None = None
         self._plans: dict[Storage, Plan] = {}
 
-    def with_integrals(self, integrals: Sequence[IntegralData], element: FiniteElementBase) -> RealAssembler:
-        """Return an assembler like this one, without conditions, for integrals whose arguments are in an element."""
-        other = object.__new__(RealAssembler)
-        other.mesh = self.mesh
-        other.dtype = self.dtype
-        other.device = self.device
-        other.integrals = tuple(integrals)
-        other.spaces = (space_of(self.mesh, element),) * len(self.spaces)
-        other._lifting = None
-        other._start((), self._schedule, False, ())
-        return other
+    def with_integrals(self, integrals: Sequence[IntegralData], element: FiniteElementBase) -> Assembly:
+        """Return an assembly like this one, without conditions, for integrals whose arguments are in an element."""
+        lowered = Lowered(tuple(integrals), (space_of(self.mesh, element),) * len(self.spaces))
+        return Assembly(
+            self.form, self.mesh, device=self.device, dtype=self.dtype, schedule=self._schedule, lowered=lowered
+        )
 
     def _lifting_by(self, form: Any) -> Lifting:
-        other = RealAssembler(form, self.mesh, device=self.device, dtype=self.dtype)
+        other = Assembly(form, self.mesh, device=self.device, dtype=self.dtype)
         if len(self.spaces) != 1 or [space.same_as(self.spaces[0]) for space in other.spaces] != [True, True]:
             raise FormError("lifting takes a bilinear form whose arguments are both in the space of the linear form")
-        return lambda values, x: other.operator(values, Storage.RECOMPUTED) @ x
+        return other.action_on
+
+    @cached_property
+    def _action(self) -> tuple[Coefficient, Assembly]:
+        operand = Coefficient(self.form.arguments()[1].ufl_function_space())
+        return operand, Assembly(action(self.form, operand), self.mesh, device=self.device, dtype=self.dtype)
+
+    def action_on(self, values: Values, x: Array) -> Array:
+        """Return the product of a bilinear form, without conditions, with a vector for each sample."""
+        if not isinstance(values, Batch) or values.count == 1:
+            return self.operator(values, Storage.RECOMPUTED) @ x
+        operand, assembly = self._action
+        return assembly.entries(values | {operand: Rows(x.reshape((values.count, -1)))})
 
     def _checked(self, kernels: list[Kernel]) -> list[Kernel]:
         integrals = self._setup.integrals
@@ -181,19 +188,13 @@ class RealAssembler:
         """The flops and the compulsory bytes of `assemble`."""
         return (self._task or self._build(self._schedule)).cost(self._tensor.size)
 
-    @property
-    def schedule(self) -> Schedule | None:
-        """The schedule of the first kernel, with every choice made."""
-        return next((kernel.schedule for kernel in self.kernels), None)
-
     @cached_property
     def product_costs(self) -> ProductCosts:
         return product_costs(self._setup, self._schedule)
 
-    def assemble(self, values: Values = None, out: Any = None) -> Any:
-        """Return a float, a vector or a Matrix. With `out`, an earlier result is refilled in place."""
+    def _fill(self, array: Array | None, values: Values) -> Any:
         tensor = self._tensor
-        out, array = tensor.prepare(out)
+        values = with_points_checked(values, self.mesh)
         inputs = self._setup.binder.bind(values, array)
 
         def trial(schedule: Schedule) -> Callable[[], Any]:
@@ -202,8 +203,36 @@ class RealAssembler:
 
         if self._task is None:
             self._task = self._build(self._chosen("tensor", trial))
-        result = tensor.assemble(self._task, array, inputs, values)
+        return tensor.assemble(self._task, array, inputs, values)
+
+    def assemble(self, values: Values = None, out: Any = None) -> Any:
+        """Return a float, a vector or a Matrix. With `out`, an earlier result is refilled in place."""
+        out, array = self._tensor.prepare(out)
+        result = self._fill(array, values)
         return result if out is None else out
+
+    @property
+    def size(self) -> int:
+        """The entries of a result."""
+        return self._tensor.size
+
+    @property
+    def binder(self) -> Binder:
+        return self._setup.binder
+
+    @property
+    def takes_samples(self) -> bool:
+        return self._setup.takes_samples
+
+    def entries(self, values: Values, out: Array | None = None) -> Array:
+        """Return the entries of the result, for one sample after another."""
+        out = self.device.empty(count_of(values) * self.size, self.dtype) if out is None else out
+        self._fill(out, values)
+        return out
+
+    def matrix_of(self, entries: Array, samples: int = 1) -> Matrix:
+        assert isinstance(self._tensor, SparseMatrix)
+        return self._tensor.holding(entries, samples)
 
     @cached_property
     def is_symmetric(self) -> bool:
@@ -213,52 +242,7 @@ class RealAssembler:
         difference = preprocess(self.form - adjoint(self.form), self.mesh.ufl_domain())
         return not any(Merger()({(): integral.integrand}) for integral in difference)
 
-    @property
-    def takes_samples_at_once(self) -> bool:
-        return self._setup.is_compiled and self.mesh.comm is None
-
-    @cached_property
-    def sampled_task(self) -> SampledTask:
-        return SampledTask(self._setup, self._tensor, self._task or self._build(self._schedule))
-
-    @cached_property
-    def _lifted(self) -> tuple[Coefficient, RealAssembler]:
-        """A coefficient for the boundary values, and the form less the action of the lifting on it."""
-        fixed = Coefficient(self.form.arguments()[0].ufl_function_space())
-        form = self.form if self._lifted_form is None else self.form - action(self._lifted_form, fixed)
-        return fixed, RealAssembler(form, self.mesh, device=self.device, dtype=self.dtype, schedule=self._schedule)
-
-    def _constrained_vectors(self, samples: Samples) -> Any:
-        (constraints,) = self._constraints
-        fixed = boundary_values(constraints, samples, self.dtype)
-        if self._lifted_form is None and fixed.any():
-            raise InputError(NEEDS_LIFTING)
-        coefficient, assembler = self._lifted
-        rows = to_host(assembler.assemble_samples(samples.adding(coefficient, fixed)))
-        return placed(np.where(constraints.free(), rows, fixed), self.device)
-
-    def assemble_samples(self, values: Any) -> Any:
-        """Assemble for values of which some have a leading axis of samples. The result has that axis too.
-
-        It is a NumPy array for a functional, an array of the device for vectors, and `Matrices` for a bilinear form.
-        """
-        bcs = [condition.bc for constraints in self._constraints for condition in constraints.conditions]
-        lifted = () if self._lifted_form is None else self._lifted_form.coefficients()
-        samples = samples_of(values, [*self.form.coefficients(), *lifted, *coefficients_of(bcs)], self.mesh)
-        if not self.takes_samples_at_once:
-            return one_by_one(self.assemble, samples, self.device)
-        if len(self.spaces) == 1 and bcs:
-            return self._constrained_vectors(samples)
-        entries = entries_of(self.sampled_task, samples)
-        if len(self.spaces) == 2:
-            return Matrices(self._tensor.prepare(None)[0], entries)
-        return entries if self.spaces else to_host(entries)[:, 0]
-
     def operator(self, values: Values = None, storage: str | None = None) -> Operator:
-        """Return a matrix-free operator that stores nothing ("recomputed"), "quadrature" data or element "matrices".
-
-        By default a cost model picks one of the first two.
-        """
         if len(self.spaces) != 2:
             raise FormError(f"an operator needs a form with 2 arguments, not {len(self.spaces)}")
         kind = Storage.named(storage, "the storage of an operator") if storage else self.product_costs.storage
@@ -285,10 +269,6 @@ class RealAssembler:
         return Plan(self._setup, storage, self._schedule)
 
     def element_tensors(self, values: Any = None, cells: Any = None, *, without_dS: bool = False) -> Any:
-        """Return (cells, test dofs, trial dofs, ...) for all cells or a slice or list of them, in the user's order.
-
-        Boundary and vertex terms add to their cell's tensor. `Space.cell_dofs` gives the dof of each row.
-        """
         if not without_dS and any(len(integral.sides) > 1 for integral in self._setup.integrals):
             raise UnsupportedError(
                 "a dS term couples two cells, so it has no place in a cell's tensor; take it from "
@@ -297,5 +277,4 @@ class RealAssembler:
         return self._element_tensors.of_cells(values, cells)
 
     def facet_tensors(self, values: Values = None) -> tuple[np.ndarray, Array]:
-        """Return the '+' and '-' cell of each interior facet, and its dS tensor, with the '+' dofs first."""
         return self._element_tensors.of_facets(values)

@@ -28,7 +28,7 @@ from mcfc.runtime.devices.device import Device
 from mcfc.runtime.devices.host import HOST
 from mcfc.runtime.devices.registry import get_device
 from mcfc.runtime.meshes.mesh import Mesh
-from mcfc.runtime.solvers.solver import solve
+from mcfc.runtime.problems.solver import solve
 
 TOLERANCES = {"float64": 1e-10, "float32": 2e-4}
 _PACKAGES = "loopy fenics-basix numpy scipy pyopencl pocl-binary-distribution cupy-cuda12x cupy-cuda13x".split()

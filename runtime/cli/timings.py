@@ -18,7 +18,7 @@ from mcfc.runtime.cli import samples
 from mcfc.runtime.devices.device import Device
 from mcfc.runtime.devices.roofline import Cost, Limits, best_time, measure_limits
 from mcfc.runtime.meshes.mesh import Mesh
-from mcfc.runtime.solvers.solver import Solver
+from mcfc.runtime.problems.solver import Solver
 
 #: A GPU gets meshes with this many times the cells along a side. They fill it, and are still set up in seconds.
 _GPU_REFINEMENT = 2

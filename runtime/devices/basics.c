@@ -25,26 +25,27 @@
 /* IN_BLOCK joins a and b over the threads of a block, and gives all of them the results. It needs a WORKSPACE. */
 #if BLOCK == 1
 #define WORKSPACE
-#define IN_BLOCK(join, a, b)
+#define IN_BLOCK(join_a, a, join_b, b)
 #else
 /* The block is a square: a thread joins each column, and then all join the first row. That takes only three barriers. */
 #define SIDE 16
 #define WORKSPACE SHARED real firsts[BLOCK]; SHARED real seconds[BLOCK];
-#define JOIN_ENTRIES(join, a, b, start, stride, stop) \
-  for (int m = (start) + (stride); m < (stop); m += (stride)) { a = join(a, firsts[m]); b = join(b, seconds[m]); }
-#define IN_BLOCK(join, a, b) \
+#define JOIN_ENTRIES(join_a, a, join_b, b, start, stride, stop) \
+  for (int m = (start) + (stride); m < (stop); m += (stride)) \
+  { a = join_a(a, firsts[m]); b = join_b(b, seconds[m]); }
+#define IN_BLOCK(join_a, a, join_b, b) \
   BARRIER; \
   firsts[THREAD] = a; \
   seconds[THREAD] = b; \
   BARRIER; \
   if (THREAD < SIDE) \
   { \
-    JOIN_ENTRIES(join, a, b, THREAD, SIDE, BLOCK) \
+    JOIN_ENTRIES(join_a, a, join_b, b, THREAD, SIDE, BLOCK) \
     firsts[THREAD] = a; \
     seconds[THREAD] = b; \
   } \
   BARRIER; \
   a = firsts[0]; \
   b = seconds[0]; \
-  JOIN_ENTRIES(join, a, b, 0, 1, SIDE)
+  JOIN_ENTRIES(join_a, a, join_b, b, 0, 1, SIDE)
 #endif

@@ -16,7 +16,7 @@ from mcfc.codegen.spec.dialects import DIALECTS
 from mcfc.codegen.spec.request import Processor
 from mcfc.errors import DeviceError, UnsupportedError
 from mcfc.runtime.devices.device import Array, Device
-from mcfc.runtime.devices.libraries import VECTORS, Library, library_source
+from mcfc.runtime.devices.libraries import SAMPLES, VECTORS, Library, library_source
 from mcfc.runtime.devices.replay import Launched, Launcher, Recorder, Replay, one_by_one
 
 #: Threads in a block of a vector operation.
@@ -252,6 +252,9 @@ class CompiledDevice(Device[Any]):
         """The product on a CPU for a matrix of dense squares of size 2 or 3, given the node of each."""
         arrays = y, starts, columns, values, x
         self.run(f"product_of_blocks{size}", y.dtype, y.size // size, *arrays, groups=self._groups_for_rows(y.size))
+
+    def add_to_each(self, y: Array, x: Array) -> None:
+        self.run("repeat", y.dtype, y.size, y, x, x.size, library=SAMPLES)
 
     def collect(self, y: Array, targets: Array, starts: Array, sources: Array, x: Array) -> None:
         """Add to each target of y, in a fixed order, the entries of x that its range of `sources` lists."""

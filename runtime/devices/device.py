@@ -148,6 +148,18 @@ class Device(Protocol[A]):
         """Return one of the device's arrays as a plain one of a type, without a copy if it is that already."""
         return array if array.dtype == dtype and self.is_plain(array) else self.to_device(self.to_host(array), dtype)
 
+    def are_equal(self, x: A, y: A) -> bool:
+        """Tell whether two real vectors have the same entries, all finite."""
+        difference = self.copy(x)
+        self.combine(difference, -1, y, 1)
+        return self.largest(difference, range(x.size)) == 0
+
+    def keeps_subnormals(self, dtype: DTypeLike) -> bool:
+        """Tell whether numbers below the normal range survive arithmetic."""
+        least = self.to_device(np.array([np.finfo(dtype).tiny]), dtype)  # type: ignore[arg-type]
+        self.combine(least, 0.25, least, 0)
+        return bool(self.read(least)[0])
+
     def copy(self, x: A) -> A:
         y = self.empty(x.size, x.dtype)
         self.combine(in_parts(y), 1, in_parts(x), 0)
@@ -163,6 +175,10 @@ class Device(Protocol[A]):
     @abstractmethod
     def combine(self, y: A, a: float, x: A, b: float) -> None:
         """y = a x + b y, where b = 0 ignores y."""
+
+    @abstractmethod
+    def add_to_each(self, y: A, x: A) -> None:
+        """Add a vector to each of those that y holds, one after another."""
 
     @abstractmethod
     def multiply(self, y: A, d: A, x: A, b: float = 0) -> None:

@@ -27,6 +27,9 @@ class InHostMemory(Device[np.ndarray]):
     def same_memory(self, a: np.ndarray, b: np.ndarray) -> bool:
         return np.may_share_memory(a, b)
 
+    def are_equal(self, x: np.ndarray, y: np.ndarray) -> bool:
+        return bool((x == y).all())
+
     def share(self, array: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(array).reshape(-1)
 
@@ -61,6 +64,9 @@ class HostDevice(InHostMemory):
 
     def combine(self, y: np.ndarray, a: float, x: np.ndarray, b: float) -> None:
         y[...] = a * x + b * y if b else a * x
+
+    def add_to_each(self, y: np.ndarray, x: np.ndarray) -> None:
+        y.reshape(-1, max(x.size, 1))[...] += x
 
     def multiply(self, y: np.ndarray, d: np.ndarray, x: np.ndarray, b: float = 0) -> None:
         y[...] = d * x + b * y if b else d * x

@@ -13,7 +13,7 @@ from mcfc.runtime.devices.device import Array, Device
 from mcfc.runtime.devices.host import HOST
 from mcfc.runtime.devices.libraries import PATTERNS
 from mcfc.runtime.memory import require_count
-from mcfc.runtime.meshes.ordering import ranges
+from mcfc.runtime.ranges import ranges
 
 REMEDY = "use a matrix-free operator, or distribute the mesh"
 #: Entries that the host expands from nodes to dofs at a time, which bounds the memory for it.

@@ -1,7 +1,7 @@
 /* Each work-group leaves a pair of numbers in `sums`. Their order of addition depends on the sizes alone. */
 
 #define LEAVE(join, a, b) \
-  IN_BLOCK(join, a, b) \
+  IN_BLOCK(join, a, join, b) \
   if (THREAD == 0) { sums[2 * GROUP] = a; sums[2 * GROUP + 1] = b; }
 
 /* `work` adds to a and b. */

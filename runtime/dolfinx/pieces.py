@@ -14,12 +14,12 @@ from mcfc.expr.form_arguments import Argument, Arguments
 from mcfc.forms.form import Form
 from mcfc.runtime.arrays import to_host
 from mcfc.runtime.assembly import assembler
-from mcfc.runtime.assembly.operators.matrix import Matrix
 from mcfc.runtime.assembly.planning.costs import Storage
 from mcfc.runtime.dolfinx.blocks import Block, Blocks, size_of, starts_of
 from mcfc.runtime.dolfinx.dofs import change_of_basis
 from mcfc.runtime.dolfinx.mesh import as_in_dolfinx, mesh_of, tagged_mesh
 from mcfc.runtime.dolfinx.views import View, related_entities, view_of
+from mcfc.runtime.linalg.matrix import Matrix
 from mcfc.runtime.spaces.space import space_of
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +19,8 @@ from mcfc.forms.form import Form, Integral
 from mcfc.forms.measures import dx
 from mcfc.forms.preprocessing import rules_and_integrands
 from mcfc.operators.foreign import as_expression, as_terminal
+from mcfc.runtime.arrays import to_host
+from mcfc.runtime.assembly.samples import dofs_of_uniform
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.numbering import points_of_nodes
 from mcfc.runtime.spaces.space import space_of
@@ -44,6 +47,7 @@ class Input:
         if not self.is_points and not isinstance(self.terminal, Coefficient):
             raise InputError(f"inputs: expected Coefficients, Constants or the SpatialCoordinate, not {given!r:.60}")
         self._mesh = mesh
+        self._directions: dict[int, Coefficient] = {}
         self.name = "the mesh's points" if self.is_points else name_of(self.terminal)
         element = coordinate_element(mesh.ufl_domain()) if self.is_points else self.terminal.ufl_element()
         #: Where its changes lie.
@@ -57,16 +61,40 @@ class Input:
     def direction(self, number: int) -> Argument:
         return Argument(self.space, number)
 
-    def shaped(self, gradients: np.ndarray) -> np.ndarray:
-        """From rows with an entry for each dof of `space` to rows of the input's shape."""
+    def change(self, number: int) -> Coefficient:
+        """Return the coefficient of the `number`-th direction in which a derivative by this input is taken."""
+        return self._directions.setdefault(number, Coefficient(self.space))
+
+    @property
+    def is_in_dofs(self) -> bool:
+        return not self.is_points and not is_constant(self.space.element)
+
+    @functools.cached_property
+    def _points(self) -> np.ndarray:
+        return np.max([points_of_nodes(block) for block in self._mesh.blocks], axis=0)
+
+    def dofs(self, rows: Any) -> Any:
+        """From rows of the input's shape to rows with an entry for each dof of `space`."""
+        if self.is_in_dofs:
+            return rows
+        rows = to_host(rows)
+        return (
+            rows[:, self._points].reshape(len(rows), -1)
+            if self.is_points
+            else dofs_of_uniform(self.terminal, rows, self._mesh)
+        )
+
+    def shaped(self, gradients: Any) -> Any:
+        """The transpose of that."""
+        if self.is_in_dofs:
+            return gradients
+        gradients = to_host(gradients)
         count = len(gradients)
         if self.is_points:
             result = np.zeros((count, *self.shape), gradients.dtype)
-            points = np.max([points_of_nodes(block) for block in self._mesh.blocks], axis=0)
+            points = self._points
             np.add.at(result.swapaxes(0, 1), points, gradients.reshape(count, len(points), -1).swapaxes(0, 1))
             return result
-        if not is_constant(self.space.element):
-            return gradients
         # The components that a symmetry ties to one dof share its gradient.
         layout = layout_of(self.space.element)
         places = np.array([layout.start(field) + copy for field, copy, _ in layout.components])
@@ -76,8 +104,6 @@ class Input:
 def inputs_of(given: Sequence[Any], mesh: Mesh) -> list[Input]:
     if mesh.comm is not None:
         raise UnsupportedError("differentiable functions are not supported on a distributed mesh")
-    if not isinstance(given, list | tuple) or not given:
-        raise InputError("inputs: expected a list of one or more Coefficients, Constants or the SpatialCoordinate")
     inputs = [Input(own, mesh) for own in given]
     if len({own.is_points or own.terminal for own in inputs}) < len(inputs):
         raise InputError("inputs: one of them is listed twice")

@@ -17,11 +17,8 @@ from mcfc.codegen.fem.quadrature import entities_of
 from mcfc.elements.classes import components
 from mcfc.errors import InputError, UnsupportedError
 from mcfc.expr.arithmetic import Product, total
-from mcfc.expr.form_arguments import Coefficient
-from mcfc.runtime.arrays import real_array
+from mcfc.runtime.arrays import real_array, to_host
 from mcfc.runtime.assembly.execution.reference import Side
-from mcfc.runtime.assembly.samples.values import Samples
-from mcfc.runtime.gradients.function import Differentiable
 from mcfc.runtime.gradients.inputs import Input
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.location import locate
@@ -72,31 +69,30 @@ class _Probes:
         return self.matrix(list(Lowering()(self.function.direction(0)).values()), self.function)
 
 
-class PointValues(Differentiable[_Probes]):
-    """`inputs` are a coefficient, and x if the mesh is to move."""
+class OfPoints:
+    """Σ weights × values at points. `inputs` are a coefficient, and x if the mesh is to move."""
 
-    def __init__(self, points: Any, mesh: Mesh, inputs: Sequence[Any]) -> None:
-        super().__init__(mesh, inputs, None, {"device": "numpy"})
-        functions = [own for own in self.inputs if isinstance(own.terminal, Coefficient)]
+    def __init__(self, points: Any, mesh: Mesh, inputs: Sequence[Input]) -> None:
+        functions = [n for n, own in enumerate(inputs) if not own.is_points]
         if len(functions) != 1:
             raise InputError("point_values: the inputs are one Coefficient, and perhaps the SpatialCoordinate")
-        (self._function,) = functions
+        (self._place,) = functions
+        self._inputs = inputs
+        self._function = inputs[self._place]
         if any(field.basis.support for field in space_of(mesh, self._function.space.element).layout.fields):
             raise UnsupportedError("point_values: for a function on a submesh, give that mesh and the plain element")
         self._points = real_array("the points", points).astype(float)
         if self._points.shape[1:] != (mesh.cell.gdim,) or not len(self._points) or not np.isfinite(self._points).all():
             raise InputError(f"point_values: expected finite points of shape (n, {mesh.cell.gdim})")
-        self.shape = len(self._points), *self._function.terminal.ufl_shape
-        self._tools_at(None)
+        self.arity = len(inputs)
+        self.shapes = [*(own.shape for own in inputs), (len(self._points), *self._function.terminal.ufl_shape)]
+        self._mesh = mesh
+        self._latest = _Probes(mesh, self._points, self._function)
 
-    def tools(self, mesh: Mesh) -> _Probes:
-        return _Probes(mesh, self._points, self._function)
-
-    def _dofs(self, samples: Samples) -> np.ndarray:
-        return np.array([samples.one(n)[self._function.terminal] for n in range(samples.count)], float)
-
-    def forward(self, tools: _Probes, samples: Samples) -> np.ndarray:
-        return (tools.of_dofs @ self._dofs(samples).T).T
+    def _probes(self, points: np.ndarray | None) -> _Probes:
+        if points is not None and not np.array_equal(points, self._latest.mesh.points):
+            self._latest = _Probes(self._mesh.with_points(points), self._points, self._function)
+        return self._latest
 
     def _rates(self, points: Input) -> list[Any]:
         """At a fixed point a value changes as it does at a moving one, less its slope along the motion."""
@@ -109,13 +105,32 @@ class PointValues(Differentiable[_Probes]):
             rates.append(motion.rate(leaf) - total(map(Product, slopes, motion.velocity)))
         return rates
 
-    def backward(
-        self, tools: _Probes, samples: Samples, results: np.ndarray, weights: np.ndarray, wanted: list[Input]
-    ) -> list[np.ndarray]:
-        weights = weights.reshape(samples.count, -1)
+    def _one(self, inputs: Sequence[np.ndarray], directions: dict[int, np.ndarray], open_: int) -> np.ndarray:
+        """S is linear in the dofs, in the weights, and in one motion of the mesh."""
+        moving = 1 - self._place if self.arity > 1 else None
+        probes = self._probes(None if moving is None else inputs[moving])
+        given = {n: self._inputs[n].dofs(x[None])[0] if n < self.arity else x.ravel() for n, x in directions.items()}
+        dofs = given.get(self._place, self._function.dofs(inputs[self._place][None])[0])
+        if moving is None or moving not in (*given, open_):
+            return probes.of_dofs @ dofs if open_ == self.arity else probes.of_dofs.T @ given[self.arity]
+        if open_ == self._place:
+            raise UnsupportedError("point_values has no second derivative by the mesh's points")
+        by_motion = probes.matrix(self._rates(self._inputs[moving]), self._inputs[moving], dofs)
+        return by_motion @ given[moving] if open_ == self.arity else by_motion.T @ given[self.arity]
 
-        def by_points(own: Input) -> np.ndarray:
-            pairs = zip(self._dofs(samples), weights, strict=True)
-            return np.array([tools.matrix(self._rates(own), own, dofs).T @ row for dofs, row in pairs])
-
-        return [by_points(own) if own.is_points else (tools.of_dofs.T @ weights.T).T for own in wanted]
+    def derivative(
+        self, count: int, inputs: Sequence[Any], directions: Sequence[tuple[int, Any]], open_: int | None
+    ) -> Any:
+        assert open_ is not None
+        by = [*(n for n, _ in directions), open_]
+        if by.count(self._place) > 1:
+            return np.zeros((count, *self.shapes[open_]))
+        if len(set(by)) < len(by):
+            raise UnsupportedError("point_values has no second derivative by the mesh's points")
+        inputs = list(map(to_host, inputs))
+        given = {n: to_host(rows) for n, rows in directions}
+        rows = [
+            self._one([x[k % len(x)] for x in inputs], {n: x[k % len(x)] for n, x in given.items()}, open_)
+            for k in range(count)
+        ]
+        return np.array(rows) if open_ == self.arity else self._inputs[open_].shaped(np.array(rows))

@@ -88,11 +88,3 @@ def by_first_use(numbers: np.ndarray, count: int) -> np.ndarray:
     renumbering = np.empty(count, np.int32)
     renumbering[stable_order(first)] = np.arange(count, dtype=np.int32)
     return renumbering
-
-
-def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Concatenate arange(start, start + length) for all pairs."""
-    ends = np.cumsum(lengths, dtype=np.int64)
-    result = np.repeat(starts - (ends - lengths), lengths)
-    result += np.arange(len(result))
-    return result

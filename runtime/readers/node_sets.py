@@ -13,8 +13,9 @@ import numpy as np
 import scipy
 
 from mcfc.runtime.meshes.mesh import Mesh
-from mcfc.runtime.meshes.ordering import number_rows, ranges
+from mcfc.runtime.meshes.ordering import number_rows
 from mcfc.runtime.meshes.topology import padded
+from mcfc.runtime.ranges import ranges
 
 #: The cosine of the angle between two normals, 30°, past which their facets lie on different sides of a body.
 _CREASE = 0.866

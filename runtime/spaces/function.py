@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Mapping
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -13,9 +16,11 @@ from mcfc.elements.classes import FiniteElementBase
 from mcfc.elements.parts import parts_of
 from mcfc.errors import InputError
 from mcfc.expr.core import Expr
+from mcfc.operators.foreign import as_expression
 from mcfc.runtime.arrays import device_vector, is_on_host, real_array, require_fit, to_host
 from mcfc.runtime.devices.device import Array, Device, DeviceChoice, in_parts
 from mcfc.runtime.devices.registry import get_device, probe
+from mcfc.runtime.linalg.vectors import Vectors
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.ghosts import with_ghosts
 from mcfc.runtime.spaces.interpolation import interpolate_on_host, is_uniform
@@ -110,12 +115,84 @@ class Function:
     def __reduce__(self) -> tuple[Any, ...]:
         return restore_function, (self.element, self.mesh, self.to_host(), self.device.name)
 
-    def assign(self, value: Any) -> None:
-        """Overwrite the dofs, in place, with those of any value that assembly takes."""
-        if is_complex(self.dtype):
+    def dofs_in(self, what: str, space: Space | None, device: Device) -> Array:
+        """Return the dofs, after making sure that they serve in a space, if one is given, and on a device."""
+        check_function(what, self, space or self.space, device)
+        return self.dofs
+
+    def assign(self, value: object, values: Mapping[Any, Any] | None = None, *, sub: Any = None) -> None:
+        """Overwrite the dofs, in place, with any value that assembly takes, or with an expression in some `values`.
+
+        `sub` is the index of a part or a component, or a tuple of them. The rest then stays as it is.
+        """
+        value = as_expression(value)
+        if sub is not None:
+            self._assign_part(value, values, sub)
+        elif isinstance(value, Expr):
+            write_expression(value, values, self)
+        elif is_complex(self.dtype):
             self.parts.assign(paired_value("the value", self.element, value))
-            return
-        self.device.combine(self.dofs, 1, dofs_of("the value", self.space, value, self.device, self.dtype), 0)
+        else:
+            self.device.combine(self.dofs, 1, dofs_of("the value", self.space, value, self.device, self.dtype), 0)
+
+    def _assign_part(self, value: object, values: Mapping[Any, Any] | None, index: Any) -> None:
+        space, dofs = self.space.sub(index)
+        part = Function(space.element, self.mesh, device=self.device, dtype=self.dtype)
+        part.assign(value, values)
+        places = np.add.outer(2 * dofs, np.arange(2, dtype=np.int32)) if is_complex(self.dtype) else dofs
+        self.device.move(in_parts(self.dofs), self.device.share(places), in_parts(part.dofs), None)
+
+    def _combined(self, a: complex, other: object = None, b: complex = 0) -> Function:
+        """Return a self + b other, where the other is a Function or a number."""
+        numbers = [a] if isinstance(other, Function | None) else [a, other]
+        dtypes = [own.dtype for own in (self, other) if isinstance(own, Function)]
+        dtype = np.result_type(*dtypes, *["complex64"] * any(map(np.iscomplexobj, numbers)))
+        result = Function(self.element, self.mesh, device=self.device, dtype=dtype)
+        vectors = Vectors(self.device, self.space.size, dtype)
+        if other is not None:
+            result.assign(other)
+        own = self.device.converted(self.dofs, dtype)
+        vectors.combine(in_parts(result.dofs), complex(a) if np.iscomplexobj(a) else float(a.real), in_parts(own), b)
+        return result
+
+    #: So that NumPy's numbers leave a product to us. With an array, the result is an array.
+    __array_priority__ = 1
+
+    def __add__(self, other: Any) -> Any:
+        return self._combined(1, other, 1) if isinstance(other, Function | Number) else np.add(np.asarray(self), other)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Any:
+        return self._combined(1, other, -1) if isinstance(other, Function | Number) else np.asarray(self) - other
+
+    def __rsub__(self, other: Any) -> Any:
+        return self._combined(-1, other, 1) if isinstance(other, Number) else other - np.asarray(self)
+
+    def __mul__(self, factor: Any) -> Any:
+        if isinstance(factor, Function):
+            raise InputError("the product of two Functions is in another space; interpolate it as an expression")
+        return self._combined(factor) if isinstance(factor, Number) else np.asarray(self) * factor  # type: ignore[arg-type]
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> Any:
+        return self * (1 / divisor)
+
+    def __neg__(self) -> Function:
+        return self._combined(-1)
+
+    def __iadd__(self, other: Any) -> Function:
+        self.assign(self + other)
+        return self
+
+    def __isub__(self, other: Any) -> Function:
+        self.assign(self - other)
+        return self
+
+    def __imul__(self, factor: Any) -> Function:
+        self.assign(self * factor)
+        return self
 
     def sub(self, *index: int) -> Function:
         """Return a copy of one part of a mixed function, or of one component. More indices go further down."""
@@ -159,6 +236,12 @@ class Function:
 
     def __dlpack_device__(self) -> Any:
         return (self.dofs if self.device.exports_arrays else np.zeros(0)).__dlpack_device__()
+
+
+@functools.singledispatch
+def write_expression(expr: object, values: Mapping[Any, Any] | None, out: Function) -> None:
+    """Interpolate into a Function. That needs kernels, so the rule for expressions is registered with them."""
+    raise InputError(f"expected an expression, not {type(expr).__name__}")
 
 
 def restore_function(element: FiniteElementBase, mesh: Mesh, dofs: np.ndarray, device: str) -> Function:

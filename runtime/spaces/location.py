@@ -76,8 +76,11 @@ def _invert(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarr
     return reference, np.max([beyond, gap], axis=0) - rounding
 
 
-def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return for each point a cell that holds it, or −1, and its reference coordinates."""
+def locate(mesh: Mesh, points: np.ndarray, tolerance: float = _TOLERANCE) -> tuple[np.ndarray, np.ndarray]:
+    """Return for each point a cell that holds it, or −1, and its reference coordinates.
+
+    A point may lie outside the cell by the tolerance, in sizes of the cell.
+    """
     from scipy.spatial import KDTree
 
     cells = np.full(len(points), -1)
@@ -89,6 +92,7 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         centres = nodes.mean(axis=1)
         mesh.derived["tree"] = KDTree(centres), _BULGE * np.linalg.norm(nodes - centres[:, None], axis=2).max(axis=1)
     tree, radii = mesh.derived["tree"]
+    radii = radii * (1 + 2 * tolerance)
     pending = np.arange(len(points))
     tried = 0
     while len(pending) and tried < mesh.num_cells:
@@ -97,7 +101,7 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         distances, near = tree.query(points[pending], range(1, upto + 1))
         rows, columns = np.nonzero(distances <= radii[near])
         found, outside = _invert(mesh, near[rows, columns], points[pending[rows]])
-        hits = np.flatnonzero(outside < _TOLERANCE)[::-1]  # the nearest is written last, and so wins
+        hits = np.flatnonzero(outside < tolerance)[::-1]  # the nearest is written last, and so wins
         cells[pending[rows[hits]]] = near[rows, columns][hits]
         reference[pending[rows[hits]]] = found[hits]
         pending = pending[(cells[pending] < 0) & (distances[:, -1] <= radii.max())]

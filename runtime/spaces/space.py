@@ -17,6 +17,7 @@ from mcfc.elements.special import on_own_submesh, supports_of
 from mcfc.errors import UnsupportedError
 from mcfc.operators.foreign import is_foreign
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
+from mcfc.runtime.meshes.partition import Partition
 from mcfc.runtime.meshes.submeshes import submesh_of
 from mcfc.runtime.spaces.dof_map import DofMap
 from mcfc.runtime.spaces.numbering import node_coordinates, numbering_of
@@ -49,6 +50,10 @@ class Space(DofMap):
         support = supports.pop()
         return self if supports or support is None else space_of(submesh_of(self.mesh, support).mesh, self.element)
 
+    @property
+    def ranks(self) -> Partition:
+        return self.mesh.partition
+
     @cached_property
     def _ghosted(self) -> Space:
         return Space(self.mesh, self.element, ghosts=True)
@@ -79,6 +84,8 @@ class Space(DofMap):
         return f"<Space of {self.size} dofs: {self.element}>"
 
     def same_as(self, other: Space) -> bool:
+        if self is other:
+            return True
         first = self.alone
         second = other.alone
         return first.layout == second.layout and first.numberings == second.numberings

@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 from support import ROOT, run
 
+from mcfc.runtime.devices import registry
+
 pytest.importorskip("mpi4py")
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
 pytestmark = pytest.mark.skipif(not MPIEXEC, reason="needs mpiexec")

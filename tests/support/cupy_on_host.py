@@ -5,12 +5,12 @@ Like CuPy, it has subnormal floats flushed to 0 in whatever source it compiles i
 As in CUDA, there are several devices and a current one, and choosing a device makes a context on it.
 """
 
-import hashlib
-import os
 import contextlib
 import copy
 import ctypes
 import functools
+import hashlib
+import os
 import re
 import subprocess
 import sys

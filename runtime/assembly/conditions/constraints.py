@@ -15,9 +15,10 @@ from mcfc.runtime.assembly.conditions.dirichlet import DirichletBC, listed
 from mcfc.runtime.assembly.conditions.facet_values import facet_interpolator
 from mcfc.runtime.assembly.conditions.submesh_values import on_submeshes
 from mcfc.runtime.assembly.execution.interpolator import Interpolator, Patch
-from mcfc.runtime.assembly.execution.values import Values
+from mcfc.runtime.assembly.execution.values import Batch, Values, moved_in, on_moved_meshes
 from mcfc.runtime.assembly.indexing.sparsity import Pattern
 from mcfc.runtime.devices.device import Array, Device
+from mcfc.runtime.linalg.vectors import Vectors
 from mcfc.runtime.spaces.function import Function, dofs_of
 from mcfc.runtime.spaces.ghosts import with_ghosts
 from mcfc.runtime.spaces.interpolation import interpolate_on_host, is_uniform
@@ -42,6 +43,7 @@ class _Condition:
         #: What tells the last value from others, and its dofs on the device.
         self._sent: Hashable = None
         self._on_device: Array | None = None
+        self._number: float | None = None
         #: The last expression that was the value, and what interpolates it.
         self._expression: object = None
         self._interpolator: Callable[[Values], Array] | None = None
@@ -57,30 +59,68 @@ class _Condition:
         if key != self._sent:
             self._on_device = self.device.to_device(numbers if callable(value) else self._on_host(value), self.dtype)
             self._sent = key
+            self._number = float(value) if not callable(value) and not value.shape else None
         return self._on_device
 
     def _is_uniform(self, value: object) -> bool:
         is_plain = not isinstance(value, Function) and is_on_host(value)
         return is_plain and is_uniform(self.part.element, real_array(_WHAT, value))
 
-    def _interpolator_of(self, expr: Expr) -> Callable[[Values], Array]:
+    def _needs_facets(self, expr: Expr) -> bool:
         is_on_parent = not any(field.basis.support for field in self.part.layout.fields)
-        if expr.flags & ON_FACET or (is_on_parent and on_submeshes(expr)):
+        return bool(expr.flags & ON_FACET or (is_on_parent and on_submeshes(expr)))
+
+    def _interpolator_of(self, expr: Expr) -> Callable[[Values], Array]:
+        if self._needs_facets(expr):
             return facet_interpolator(self.location, expr, self.device, self.dtype)
         return Interpolator(self.part, expr, self.device, self.dtype, [Patch(self.cells)])
+
+    def _interpolated(self, value: object, values: Values) -> Array:
+        if self._interpolator is None or self._expression is not value:
+            self._interpolator = self._interpolator_of(as_expression(value))
+            self._expression = value
+        return self._interpolator(values)
+
+    def _of_each_sample(self, batch: Batch) -> Array:
+        """Return the dofs of the sub-element, one sample after another."""
+        value = self.bc.value
+        moved = moved_in(batch)
+        if isinstance(value, Expr) or is_foreign(value):
+            if not self._needs_facets(as_expression(value)):
+                return self._interpolated(value, batch)
+            rows = [
+                self.device.to_host(self._interpolated(value, batch.taken(np.array([n])))) for n in range(batch.count)
+            ]
+            return self.device.to_device(np.concatenate(rows))
+        if callable(value) and moved and len(moved) > 1:
+            return self.device.to_device(
+                on_moved_meshes(_WHAT, self.part.element, value, moved).array.ravel(), self.dtype
+            )
+        whole, part = (self.device.zeros(space.size, self.dtype) for space in (self.space, self.part))
+        self.impose(whole, dict(batch))
+        self.device.move(part, self._own, whole, self._dofs)
+        every = self.device.zeros(batch.count * self.part.size, self.dtype)
+        self.device.add_to_each(every, part)
+        return every
 
     def impose(self, x: Array, values: Values) -> None:
         value = self.bc.value
         device = self.device
-        if isinstance(value, Expr) or is_foreign(value):
-            if self._interpolator is None or self._expression is not value:
-                self._interpolator = self._interpolator_of(as_expression(value))
-                self._expression = value
-            device.move(x, self._dofs, self._interpolator(values), self._own)
+        moved = moved_in(values)
+        if isinstance(values, Batch) and values.count > 1:
+            whole, part = (Vectors(device, space.size, self.dtype, values.count) for space in (self.space, self.part))
+            device.move(x, whole.places(self.dofs), self._of_each_sample(values), part.places(self.own))
+        elif isinstance(value, Expr) or is_foreign(value):
+            device.move(x, self._dofs, self._interpolated(value, values), self._own)
+        elif callable(value) and moved:
+            rows = on_moved_meshes(_WHAT, self.part.element, value, moved).array
+            device.move(x, self._dofs, device.to_device(rows[0, self.own], self.dtype), None)
         elif isinstance(value, Function) and value.space.same_as(self.space):
             device.move(x, self._dofs, dofs_of(_WHAT, self.space, value, device, self.dtype), self._dofs)
         elif callable(value):
             device.move(x, self._dofs, self._from_host(value), None)
+        elif isinstance(value, float | int) and self._number == value:
+            device.move(x, self._dofs, self._on_device, None)
         elif self._is_uniform(value):
             device.move(x, self._dofs, self._from_host(real_array(_WHAT, value)), None)
         else:
@@ -122,9 +162,14 @@ class Constraints:
             self.device.fill_at(x, self._dofs, value)
         return x
 
-    def copy(self, y: Array, x: Array) -> None:
+    def copy(self, y: Array, x: Array, samples: int = 1) -> None:
         if self:
-            self.device.move(y, self._dofs, x, self._dofs)
+            dofs = (
+                self._dofs
+                if samples == 1
+                else Vectors(self.device, self.space.size, y.dtype, samples).places(self.dofs)
+            )
+            self.device.move(y, dofs, x, dofs)
 
     def impose(self, x: Array, values: Values) -> Array:
         """Give the fixed dofs of a vector their values."""
@@ -157,10 +202,15 @@ class Elimination:
         fixed = rows.mask()
         self.device = pattern.device
         hit = np.repeat(fixed, np.diff(pattern.row_starts)) | columns.mask()[pattern.columns()]
-        self.zeros = self.device.share(np.flatnonzero(hit).astype(np.int32))
+        self._size = pattern.size
         ones = pattern.diagonal[1][fixed[pattern.diagonal[0]]] if is_square else np.zeros(0, np.int32)
-        self.ones = self.device.share(ones)
+        self._entries = np.flatnonzero(hit), ones
+        self._places: dict[int, list[Array]] = {}
 
-    def apply(self, data: Array) -> None:
-        self.device.fill_at(data, self.zeros, 0)
-        self.device.fill_at(data, self.ones, 1)
+    def apply(self, data: Array, samples: int) -> None:
+        if samples not in self._places:
+            self._places[samples] = list(
+                map(Vectors(self.device, self._size, data.dtype, samples).places, self._entries)
+            )
+        for value, places in enumerate(self._places[samples]):
+            self.device.fill_at(data, places, value)

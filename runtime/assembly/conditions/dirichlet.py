@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from mcfc.codegen.fem.quadrature import entities_of
+from mcfc.elements.classes import FiniteElementBase
 from mcfc.elements.parts import sub_element
+from mcfc.elements.spaces import FunctionSpace
 from mcfc.errors import InputError, warn
 from mcfc.forms.measures import Tag
 from mcfc.runtime.meshes.mesh import Mesh
@@ -108,7 +110,7 @@ def _with_closures(mesh: Mesh, marks: Marks) -> Marks:
     return closed
 
 
-def _fix(space: Space, marks: Marks, fixed: np.ndarray, cells: np.ndarray) -> None:
+def _fix(space: Space, marks: Marks, fixed: np.ndarray, cells: np.ndarray, in_regions: bool) -> None:
     """Flag the dofs on the marked entities, and the cells that hold them."""
     mesh = space.mesh
     if any(field.basis.support for field in space.layout.fields):
@@ -118,7 +120,7 @@ def _fix(space: Space, marks: Marks, fixed: np.ndarray, cells: np.ndarray) -> No
         owners, local = np.nonzero(marked[mesh.topology.entities(dimension)[0]])
         cells[owners] = True
         for f, (field, numbering) in enumerate(zip(space.layout.fields, space.numberings, strict=True)):
-            if _is_on_facets(space, f):
+            if _is_on_facets(space, f) or (kind == Entity.CELL and in_regions):
                 chosen = field.basis.closure(dimension)[local]
                 if numbering.active is not None:
                     chosen &= numbering.active[owners]
@@ -133,10 +135,18 @@ class DirichletBC:
     where: a predicate of points. Alone it picks the boundary facets and vertices at which it holds; with tags it
         narrows those.
     sub: the index of a sub-element or component, or a tuple of them that goes down several levels.
+    cells: the tags of regions in which all dofs are fixed.
     """
 
     def __init__(
-        self, element: Any, value: Any, tags: Any = None, where: Callable[..., Any] | None = None, sub: Any = None
+        self,
+        element: FiniteElementBase | FunctionSpace,
+        value: object,
+        tags: Tag | Sequence[Tag] | Callable[..., Any] | None = None,
+        where: Callable[..., Any] | None = None,
+        sub: int | tuple[int, ...] | None = None,
+        *,
+        cells: Tag | Sequence[Tag] | None = None,
     ) -> None:
         if callable(tags) and where is None:
             where = tags
@@ -144,7 +154,8 @@ class DirichletBC:
         if where is not None and not callable(where):
             raise InputError(f"DirichletBC: where is a function of the points, not {where!r}")
         self.element = as_element(element)
-        self.value = value
+        self.value: Any = value
+        self.cells: list[Any] = [] if cells is None else [cells] if np.isscalar(cells) else list(cells)  # type: ignore[arg-type]
         self.where = where
         self.sub = () if sub is None else sub
         self.part, _ = sub_element(self.element, self.sub)
@@ -167,14 +178,19 @@ class DirichletBC:
 
     def locate(self, mesh: Mesh) -> Location:
         space, whole_dofs = space_of(mesh, self.element).sub(self.sub)
-        self._check_parts_without_dofs(space)
+        if not self.cells:
+            self._check_parts_without_dofs(space)
         fixed = np.zeros(space.size, bool)
         cells = np.zeros(mesh.num_cells, bool)
         for block in space.blocks:
-            marks = _tagged(block.mesh, self.tags)
+            marks = _tagged(block.mesh, [] if self.cells and self.tags is None else self.tags)
+            if self.cells:
+                block.mesh.tagging.warn_of_missing(Entity.CELL, self.cells, "DirichletBC")
+                regions = marks.setdefault(Entity.CELL, _unmarked(block.mesh, Entity.CELL))
+                regions[block.mesh.tagging.tagged(Entity.CELL, self.cells)] = True
             if self.where is not None:
                 marks = _narrowed(block.mesh, marks, self.where)
-            _fix(block, marks, fixed, cells[block.mesh.partition.first_cell :])
+            _fix(block, marks, fixed, cells[block.mesh.partition.first_cell :], bool(self.cells))
         if not mesh.sum_over_ranks(int(fixed.sum())):
             if mesh.sum_over_ranks(int(cells.sum())):
                 raise InputError(
@@ -190,11 +206,17 @@ class DirichletBC:
         return np.sort(self.locate(mesh).dofs)
 
 
+#: One condition, or several.
+Conditions: TypeAlias = "DirichletBC | Sequence[DirichletBC] | None"
+
+
 def listed(bcs: Any) -> list[DirichletBC]:
     """Return one condition, several or None as a list."""
     if not isinstance(bcs, list | tuple):
         bcs = [] if bcs is None else [bcs]
     for bc in bcs:
         if not isinstance(bc, DirichletBC):
-            raise InputError(f"bcs: expected DirichletBCs, not {type(bc).__name__}")
+            raise InputError(
+                f"bcs: expected DirichletBCs, not {type(bc).__name__}; only solvers take other constraints"
+            )
     return list(bcs)

@@ -23,7 +23,8 @@ from mcfc.runtime.assembly.conditions.submesh_values import Continuation, covere
 from mcfc.runtime.assembly.execution.interpolator import Interpolator, Patch
 from mcfc.runtime.assembly.execution.values import Values, as_values, lookup
 from mcfc.runtime.devices.device import Array, Device
-from mcfc.runtime.devices.multigrid_steps import Rows
+from mcfc.runtime.linalg.maps import LinearMap
+from mcfc.runtime.linalg.matrix import Matrix
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.quantities import quantity
 from mcfc.runtime.meshes.tagging import Entity
@@ -80,7 +81,7 @@ def facet_interpolator(location: Location, expr: Expr, device: Device, dtype: st
     terminals = [x for x in traverse_terminals(expr) if x.flags & ON_FACET and not isinstance(x, Coefficient)]
     flags = covered(continuations, _facets(location, bool(terminals)), mesh)
     # What fills the vector of each continuation on each patch.
-    products: list[tuple[Continuation, Rows, Array]] = []
+    products: list[tuple[Continuation, Matrix, Array]] = []
     # A cell may have several of the facets. Each patch takes one of them.
     rank_in_cell = np.cumsum(flags, axis=1) * flags
     stand_ins: dict[Expr, Coefficient] = {}
@@ -94,7 +95,13 @@ def facet_interpolator(location: Location, expr: Expr, device: Device, dtype: st
         for own in continuations:
             matrix = own.matrix(cells, local)
             vectors[own.stand_in] = device.empty(matrix.shape[0], dtype)
-            products.append((own, Rows.of(matrix, device, dtype), vectors[own.stand_in]))
+            products.append(
+                (
+                    own,
+                    Matrix.of_rows(matrix, LinearMap(location.space, location.space, device, dtype)),
+                    vectors[own.stand_in],
+                )
+            )
         facet_of = np.zeros(mesh.num_cells, np.int8)
         facet_of[cells] = local
         patches.append(Patch(cells, facet_of, vectors))
@@ -111,7 +118,7 @@ def facet_interpolator(location: Location, expr: Expr, device: Device, dtype: st
             value = lookup(as_values(values), own.original)
             if value is None:
                 raise InputError(f"no value was given for {name} in {own.original.ufl_element()}")
-            device.product(vector, *rows, dofs_of(name, own.space, value, device, dtype))
+            rows.map_into(dofs_of(name, own.space, value, device, dtype), vector)
         return interpolator(values)
 
     return interpolate

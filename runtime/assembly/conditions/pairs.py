@@ -5,15 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from mcfc.algorithms.traversal import extract_type
 from mcfc.codegen.fem.pairs import paired
 from mcfc.codegen.spec.complex_forms import paired_coefficient, real_expression
 from mcfc.errors import InputError
 from mcfc.expr.core import Expr
 from mcfc.expr.form_arguments import Coefficient, name_of
+from mcfc.expr.geometry import SpatialCoordinate
 from mcfc.operators.foreign import as_expression, is_foreign
+from mcfc.runtime.arrays import to_host
 from mcfc.runtime.assembly.conditions.dirichlet import DirichletBC, listed
-from mcfc.runtime.assembly.execution.values import Values, as_values, lookup
+from mcfc.runtime.assembly.execution.values import Batch, Rows, Values, as_values, lookup
+from mcfc.runtime.meshes.moved import Moved
 from mcfc.runtime.spaces.function import paired_value
 
 
@@ -31,6 +36,7 @@ class PairedBC(DirichletBC):
         self.tags = bc.tags
         self.where = bc.where
         self.sub = bc.sub
+        self.cells = bc.cells
         #: The last expression that was the value, and its parts.
         self._expression: tuple[object, Expr] | None = None
 
@@ -48,15 +54,18 @@ def paired_conditions(bcs: Any) -> list[PairedBC]:
     return list(map(PairedBC, listed(bcs)))
 
 
-def paired_values(values: Values, sources: Iterable[Any], optional: Iterable[Any] = ()) -> dict[Coefficient, Any]:
+def paired_values(values: Values, sources: Iterable[Any], optional: Iterable[Any] = ()) -> dict[Any, Any]:
     """Convert the values of the coefficients in some forms, expressions and conditions."""
     values = as_values(values)
     sources = [source.original.value if isinstance(source, PairedBC) else source for source in sources]
     symbolic = [as_expression(x) for x in sources if _is_expression(x) or hasattr(x, "integrals")]
-    result = {}
+    result = {key: value for key, value in values.items() if key is Moved or isinstance(key, SpatialCoordinate)}
     for w in dict.fromkeys(w for source in symbolic for w in extract_type(source, Coefficient)):
-        if lookup(values, w) is not None:
-            result[paired_coefficient(w)] = paired_value(name_of(w), w.ufl_element(), lookup(values, w))
+        value = lookup(values, w)
+        if isinstance(value, Rows):
+            result[paired_coefficient(w)] = Rows(np.ascontiguousarray(to_host(value.array), complex).view(float))
+        elif value is not None:
+            result[paired_coefficient(w)] = paired_value(name_of(w), w.ufl_element(), value)
         elif w not in optional:
             raise InputError(f"no value was given for {name_of(w)} in {w.ufl_element()}")
-    return result
+    return Batch(result, values.count) if isinstance(values, Batch) else result

@@ -20,8 +20,9 @@ from mcfc.runtime.assembly.indexing.sparsity import Pattern
 from mcfc.runtime.devices.compiled import CompiledDevice
 from mcfc.runtime.devices.device import Array
 from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.meshes.moved import Moved
 from mcfc.runtime.meshes.quantities import quantity
-from mcfc.runtime.spaces.numbering import node_coordinates, numbering_of
+from mcfc.runtime.spaces.numbering import node_coordinates, numbering_of, points_of_nodes
 from mcfc.runtime.spaces.space import Space, space_of
 
 
@@ -54,7 +55,7 @@ class Site:
             warn_of_distortion(self.mesh, self.origin)
         return (node_coordinates(self.mesh) - self.origin).ravel()
 
-    def _quantities(self, subject: Subject) -> np.ndarray:
+    def _quantities(self, mesh: Mesh, subject: Subject) -> np.ndarray:
         entities = self.batches.entities
         integral = self.kernel.request.integral
         side = int(subject.side == "-")
@@ -62,7 +63,7 @@ class Site:
         values = np.empty(len(entities))
         for alike in entities.by_placement():
             facet = choices[entities.placements[alike[0], side]]
-            values[alike] = quantity(self.mesh, subject.name, entities.cells[alike, side], facet)
+            values[alike] = quantity(mesh, subject.name, entities.cells[alike, side], facet)
         return values[self.batches.slots]
 
     def _indices(self, given: Input) -> np.ndarray:
@@ -100,6 +101,19 @@ class Site:
             known[subject] = pattern.offsets(rows, columns, pattern.coupling.offset_dtype)
         return known[subject]
 
+    def moved_argument(self, given: Input, moved: Moved) -> Array:
+        """Return the coordinates or a geometric quantity for other points, one sample after another."""
+        block = self.batches.entities.block
+        if given.role == Role.COORDINATES:
+            key = block, tuple(self.origin)
+            return self._kept(
+                moved.derived, key, given, lambda: moved.points.take(points_of_nodes(self.mesh), 1) - self.origin
+            )
+        meshes = (moved.mesh(n).blocks[block] for n in range(len(moved)))
+        return self._kept(
+            moved.derived, self.batches, given, lambda: np.array([self._quantities(x, given.subject) for x in meshes])
+        )
+
     def argument(self, given: Input) -> Array | np.int32:
         role = given.role
         if role == Role.START:
@@ -119,5 +133,5 @@ class Site:
             return self._kept(self.mesh.derived, tuple(self.origin), given, self._coordinates)
         if role == Role.QUANTITY:
             store = self.mesh.derived.setdefault("quantities", weakref.WeakKeyDictionary()).setdefault(self.batches, {})
-            return self._kept(store, (), given, lambda: self._quantities(given.subject))
+            return self._kept(store, (), given, lambda: self._quantities(self.mesh, given.subject))
         return self._kept(self.batches.derived, (), given, lambda: self._indices(given))

@@ -18,9 +18,10 @@ from mcfc.expr.literals import Zero
 from mcfc.operators.foreign import as_expression
 from mcfc.runtime.assembly.execution.setup import Setup
 from mcfc.runtime.assembly.execution.tasks import Task, Work
-from mcfc.runtime.assembly.execution.values import Values
+from mcfc.runtime.assembly.execution.values import Values, count_of
 from mcfc.runtime.assembly.indexing.destinations import Destinations, in_vector, on_facets, within_submesh
-from mcfc.runtime.devices.device import Device
+from mcfc.runtime.devices.device import Array, Device
+from mcfc.runtime.linalg.vectors import Vectors
 from mcfc.runtime.meshes.mesh import require_mesh
 from mcfc.runtime.spaces.space import Space, space_of
 
@@ -73,7 +74,8 @@ class _Field:
                 uses += np.bincount(self._destinations(patch).of(work.entities).ravel() + 1, minlength=size + 1)
         self.weights = device.share((1 / np.maximum(uses[1:], 1)).astype(dtype))
         self.sums = device.empty(size, dtype)
-        self.dofs = device.share(np.arange(self.space.size, dtype=np.int32) + whole.starts[number])
+        self._dofs = np.arange(self.space.size, dtype=np.int32) + whole.starts[number]
+        self.dofs = device.share(self._dofs)
 
     def _destinations(self, patch: Patch) -> Destinations:
         space = self.space.ghosted
@@ -93,13 +95,19 @@ class _Field:
             schedule = schedule.replace(strategy=Strategy.TWO_PASS)
         return self.setup.task(Job.INTERPOLATE, schedule, self._destinations(patch), only=only)
 
-    def run(self, result: object, values: Values) -> None:
+    def run(self, result: Array, values: Values) -> None:
         device = self.setup.device
-        device.fill(self.sums, 0)
+        count = count_of(values)
+        sums, weights, dofs = self.sums, self.weights, self.dofs
+        if count > 1:
+            sums, weights = (device.zeros(count * sums.size, sums.dtype) for _ in range(2))
+            device.add_to_each(weights, self.weights)
+            dofs = Vectors(device, result.size // count, sums.dtype, count).places(self._dofs)
+        device.fill(sums, 0)
         for patch, task in zip(self.patches, self.tasks, strict=True):
-            task.run(self.sums, self.setup.binder.bind(values, ready=patch.vectors))
-        device.multiply(self.sums, self.weights, self.sums)
-        device.move(result, self.dofs, self.sums, None)
+            task.run(sums, self.setup.binder.bind(values, ready=patch.vectors))
+        device.multiply(sums, weights, sums)
+        device.move(result, dofs, sums, None)
 
 
 class Interpolator:
@@ -115,7 +123,7 @@ class Interpolator:
         self._fields = [_Field(space, n, scalars, device, dtype, patches) for n in range(len(space.layout.fields))]
 
     def __call__(self, values: Values) -> Any:
-        result = self.device.empty(self.space.size, self.dtype)
+        result = self.device.empty(count_of(values) * self.space.size, self.dtype)
         for field in self._fields:
             field.run(result, values)
         return result

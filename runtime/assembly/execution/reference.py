@@ -146,8 +146,9 @@ class ReferenceTerm:
 
     def tensors(self, entities: Entities, chosen: slice, inputs: Inputs, parameters: np.ndarray) -> np.ndarray:
         """Return the element tensors' sums over some of the points."""
+        mesh = inputs.moved.mesh(0).blocks[entities.block] if inputs.moved else self.mesh
         sides = [
-            Side(self.mesh, cells, self.placements[placement], self.points[chosen])
+            Side(mesh, cells, self.placements[placement], self.points[chosen])
             for cells, placement in zip(entities.cells.T, entities.placements[0], strict=True)
         ]
         #: Gives values at (entity, point) the axes of the arguments.
@@ -176,6 +177,17 @@ class ReferenceTerm:
             weights *= sides[0].mapping.measure(quadrature.embedding(self.mesh.cell.name, sides[0].placement)[1])
         values = np.broadcast_to(evaluate_scalar(self.integral.integrand, leaf), weights.shape + self.shape)
         return np.einsum("cq,cq...->c...", weights, values)
+
+    def by_rows(self, entities: Entities, inputs: Inputs, is_wanted: np.ndarray) -> np.ndarray:
+        """Return the matrices of an interpolation, with zeros in the (entities, rows) that are not wanted.
+
+        A dof that does not use a point takes nothing from it, even if the value there is not finite.
+        """
+        assert self.dual is not None
+        uses = np.repeat(abs(self.dual).max(axis=1) > 1e-14, self.shape[0] // len(self.dual), axis=0)
+        no_parameters = np.zeros((1, 0))
+        parts = (self.tensors(entities, slice(q, q + 1), inputs, no_parameters) for q in range(len(self.points)))
+        return sum(np.where((is_wanted & own)[:, :, None], part, 0) for own, part in zip(uses.T, parts, strict=True))  # type: ignore[return-value]
 
     def run(self, output: Any, inputs: Inputs) -> float:
         """Add to the output. Without one, return the integral."""

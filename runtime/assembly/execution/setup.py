@@ -61,6 +61,8 @@ class Setup:
             self.origin = origin_of(mesh)
             integrals = list(map(centred, integrals))
         self.integrals = tuple(integrals)
+        #: Whether one launch can serve many samples.
+        self.takes_samples = self.is_compiled and mesh.comm is None and not as_written
         self.spaces = spaces
         self.mesh = mesh
         self.device = device
@@ -134,11 +136,12 @@ class Setup:
         destinations: Destinations | None,
         pattern: Pattern | None = None,
         part: int = 0,
+        samples: int = 1,
     ) -> KernelTerm:
         site = Site(
             self.mesh.blocks[batches.entities.block], self.origin, self.compiled_device, kernel, batches, pattern
         )
-        return KernelTerm(site, destinations, part)
+        return KernelTerm(site, destinations, part, samples)
 
     def task(
         self,
@@ -166,7 +169,15 @@ class Setup:
                 kernel = self.kernel(work.number, schedule, job=job, transpose=transpose, coupling=coupling)
             return self.term(kernel, self.batches(work, [kernel]), destinations, pattern)
 
-        return Task([(work, term(work)) for work in map(only, self.work) if work is not None])
+        def sampled(work: Work, single: KernelTerm, samples: int) -> KernelTerm:
+            """On a CPU a core takes whole samples, and so needs no patches that keep it apart from the others."""
+            kernel = compile_request(single.kernel.request.replace(has_samples=True))
+            batches = single.batches
+            if kernel.schedule.mapping == Mapping.LANES and single.tensors is None:
+                batches = Batches(work.entities, kernel.cells, 1, None, len(work.entities))
+            return self.term(kernel, batches, destinations, pattern, samples=samples)
+
+        return Task([(work, term(work)) for work in map(only, self.work) if work is not None], sampled)
 
     def forget_batches(self) -> None:
         """Let go of batches that no task uses any more."""

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -42,6 +42,9 @@ class Term(Protocol):
 @dataclass(frozen=True)
 class Task:
     terms: list[tuple[Work, Term]]
+    #: Makes a term for some samples of one for a single sample.
+    sampled: Callable[[Work, KernelTerm, int], KernelTerm] | None = None
+    _for_samples: dict[int, KernelTerm] = field(default_factory=dict)
 
     @property
     def kernels(self) -> list[Kernel]:
@@ -58,8 +61,28 @@ class Task:
                 arrays["output"] = entries * np.dtype(term.dtype).itemsize
         return Cost(flops, sum(arrays.values()))
 
+    def _run_samples(self, output: Array, inputs: Inputs) -> None:
+        """An integral that is the same for all samples is computed once."""
+        common = None
+        for n, (work, term) in enumerate(self.terms):
+            assert isinstance(term, KernelTerm) and self.sampled is not None
+            device = term.device
+            if not term.reads_samples(inputs):
+                common = device.zeros(output.size // inputs.samples, output.dtype) if common is None else common
+                term.run(common, inputs)
+                continue
+            if n not in self._for_samples or self._for_samples[n].samples != inputs.samples:
+                self._for_samples[n] = self.sampled(work, term, inputs.samples)
+            self._for_samples[n].run(output, inputs)
+        if common is not None:
+            device.add_to_each(output, common)
+
     def run(self, output: Array | None, inputs: Inputs) -> float:
         """Add to the output. Without one, return the integral over this rank's part."""
+        if inputs.samples > 1:
+            assert output is not None
+            self._run_samples(output, inputs)
+            return 0.0
         total = sum(term.run(output, inputs) for work, term in self.terms if not work.portion.late)
         inputs.wait()
         return float(total + sum(term.run(output, inputs) for work, term in self.terms if work.portion.late))

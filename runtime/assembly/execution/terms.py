@@ -3,28 +3,35 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
 from mcfc.codegen.spec.arguments import Input, Role, constants_layout
 from mcfc.codegen.spec.schedules import Mapping, Strategy
+from mcfc.forms.preprocessing import components_in
 from mcfc.runtime.assembly.execution.fixed import Site
 from mcfc.runtime.assembly.execution.values import Inputs
 from mcfc.runtime.assembly.indexing.batches import Launch
 from mcfc.runtime.assembly.indexing.destinations import Collection, Destinations
 from mcfc.runtime.devices.device import Array
+from mcfc.runtime.devices.libraries import SAMPLES
 
 #: The arrays that change from run to run, and the numbers that change from launch to launch.
 _PER_RUN = (Role.OUTPUT, Role.COEFFICIENT, Role.OPERAND, Role.CONSTANTS, Role.STASH, Role.STASH_OUT)
-_PER_LAUNCH = (Role.FIRST, Role.STEPS)
+_PER_LAUNCH = (Role.FIRST, Role.STEPS, Role.SAMPLE_GROUPS)
+_GEOMETRY = (Role.COORDINATES, Role.QUANTITY)
 
 
 class KernelTerm:
-    """Without `destinations` it computes a functional. `part` names the stash of a stored operator."""
+    """Without `destinations` it computes a functional. `part` names the stash of a stored operator.
 
-    def __init__(self, site: Site, destinations: Destinations | None, part: int = 0) -> None:
+    With several `samples` the kernel must be made for that, and a functional too has an output.
+    """
+
+    def __init__(self, site: Site, destinations: Destinations | None, part: int = 0, samples: int = 1) -> None:
+        self.samples = samples
         self.site = site
         self.device = site.device
         self.kernel = site.kernel
@@ -43,7 +50,11 @@ class KernelTerm:
         self._launch = self.device.build(self.kernel.source, self.kernel.name, scalars)
         if self.kernel.schedule.mapping == Mapping.LANES:
             self.device.finish_building(self.kernel.source, self.kernel.name, scalars)
-        self.arguments: list[Any] = [None if x.role in _PER_RUN + _PER_LAUNCH else site.argument(x) for x in inputs]
+        self.arguments: list[Any] = list(map(self._lasting, inputs))
+        self._geometry = [(n, given) for n, given in enumerate(inputs) if given.role in _GEOMETRY]
+        places = {given.name: n for n, given in enumerate(inputs)}
+        #: The place of each stride among the arguments, and that of its array.
+        self._strides = [(n, places[given.subject.name]) for n, given in enumerate(inputs) if given.role == Role.STRIDE]
         self._per_run = [(n, given) for n, given in enumerate(inputs) if given.role in _PER_RUN]
         self._per_launch = [(n, given.role) for n, given in enumerate(inputs) if given.role in _PER_LAUNCH]
         self.tensors: Array | None = None
@@ -51,9 +62,20 @@ class KernelTerm:
         output = next((given for given in inputs if given.role == Role.OUTPUT), None)
         if output is not None and self.kernel.schedule.strategy == Strategy.TWO_PASS:
             most = max(launch.size for launch in self.batches.launches)
-            self.tensors = self.device.zeros(most * output.per_batch, self.dtype)
+            self.tensors = self.device.zeros(samples * most * output.per_batch, self.dtype)
             if destinations is not None:
                 self.collections = destinations.collections(self.batches, self.device)
+
+    def _lasting(self, given: Input) -> Any:
+        if given.role in (*_PER_RUN, *_PER_LAUNCH, Role.STRIDE):
+            return None
+        argument = self.site.argument(given)
+        return self.device.empty(self.samples * argument.size, given.dtype) if given.role == Role.SCRATCH else argument
+
+    def reads_samples(self, inputs: Inputs) -> bool:
+        """Tell whether anything that it reads differs between the samples."""
+        in_parameters = {leaf.terminal for value in self._parameters for leaf in components_in(value)}
+        return len(inputs.moved or ()) > 1 or not inputs.sampled.isdisjoint({*self.coefficients, *in_parameters})
 
     def compulsory_bytes(self) -> dict[Hashable, int]:
         """Return the size of each input that no schedule could do without."""
@@ -76,7 +98,10 @@ class KernelTerm:
         return dofs + [inputs.constant(value) for value in self._parameters]
 
     def _uploaded(self, inputs: Inputs) -> Array | None:
-        values = np.array(self.constants(inputs), float)
+        entries = self.constants(inputs)
+        if self.samples > 1:
+            entries = list(np.stack([np.broadcast_to(entry, self.samples) for entry in entries], axis=1).ravel())
+        values = np.array(entries, float)
         if values.tobytes() != self._sent:
             self._sent = values.tobytes()
             self._on_device = self.device.to_device(values, self.dtype)
@@ -104,22 +129,43 @@ class KernelTerm:
         share = self.kernel.code.batches_per_group or launch.size
         return Launch(launch.first, math.ceil(launch.size / share), launch.size)
 
-    def launches(self, arguments: list[Any]) -> Iterator[Launch]:
-        """Yield each launch, with its numbers in place among the arguments."""
-        for launch in map(self._shaped, self.batches.launches):
-            for n, role in self._per_launch:
-                arguments[n] = np.int32(launch.first if role == Role.FIRST else launch.steps)
-            yield launch
+    def _stride(self, given: Input, array: Array, inputs: Inputs) -> int:
+        is_shared = given.role in _GEOMETRY and len(inputs.moved or ()) < 2
+        if given.role == Role.COEFFICIENT:
+            assert given.subject.source is not None
+            is_shared = self.coefficients[given.subject.source.position] not in inputs.sampled
+        return 0 if is_shared else array.size // self.samples
+
+    def _collect(self, output: Array, collection: Collection, tensors: Array) -> None:
+        if self.samples == 1:
+            self.device.collect(output, *collection, tensors)
+            return
+        targets, starts, sources = collection
+        arrays = output, output.size // self.samples, targets, targets.size, starts, sources, tensors
+        count = self.samples * targets.size
+        self.device.run("collect_each", self.dtype, count, *arrays, tensors.size // self.samples, library=SAMPLES)
 
     def run(self, output: Array | None, inputs: Inputs) -> float:
         """Add to the output. Without one, return the integral."""
         arguments = self.arguments.copy()
         for n, given in self._per_run:
             arguments[n] = self._current(given, output, inputs)
-        for k, launch in enumerate(self.launches(arguments)):
-            self._launch(launch.groups, self.kernel.block, arguments)
+        if inputs.moved:
+            for n, given in self._geometry:
+                arguments[n] = self.site.moved_argument(given, inputs.moved)
+        for n, array in self._strides:
+            arguments[n] = self._stride(self.kernel.inputs[array], arguments[array], inputs)
+        for k, launch in enumerate(map(self._shaped, self.batches.launches)):
+            numbers = {Role.FIRST: launch.first, Role.STEPS: launch.steps, Role.SAMPLE_GROUPS: launch.groups}
+            for n, role in self._per_launch:
+                arguments[n] = numbers[role]
+            self._launch(self.samples * launch.groups, self.kernel.block, arguments)
             if self.collections and output is not None and self.tensors is not None:
-                self.device.collect(output, *self.collections[k], self.tensors)
+                self._collect(output, self.collections[k], self.tensors)
         if self.tensors is None or self.collections:
             return 0.0
-        return self.device.total(self.tensors)
+        if output is None:
+            return self.device.total(self.tensors)
+        size = self.tensors.size // self.samples
+        self.device.run("add_totals", self.dtype, size, output, self.tensors, groups=self.samples, library=SAMPLES)
+        return 0.0

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,20 +14,68 @@ from mcfc.codegen.fem.layout import layout_of
 from mcfc.errors import InputError
 from mcfc.expr.core import Expr
 from mcfc.expr.form_arguments import Coefficient, given_name, is_constant, name_of
+from mcfc.expr.geometry import SpatialCoordinate
 from mcfc.expr.literals import value_of
 from mcfc.forms.preprocessing import IntegralData, components_in
-from mcfc.operators.foreign import as_terminal
-from mcfc.runtime.arrays import is_on_host, real_array, to_host
+from mcfc.operators.foreign import as_expression, as_terminal, is_foreign
+from mcfc.runtime.arrays import device_vector, is_on_host, real_array, to_host
 from mcfc.runtime.assembly.execution.origin import Origin
 from mcfc.runtime.devices.device import Array, Device, DeviceChoice
 from mcfc.runtime.meshes.mesh import Mesh
+from mcfc.runtime.meshes.moved import Moved
 from mcfc.runtime.spaces.function import Function, check_function, dofs_of
 from mcfc.runtime.spaces.ghosts import Ghosts
-from mcfc.runtime.spaces.interpolation import is_uniform, sample, uniform_value
+from mcfc.runtime.spaces.interpolation import interpolate_on_host, is_uniform, sample, uniform_value
 from mcfc.runtime.spaces.space import space_of
 
 #: From coefficients (ours or FEniCSx's) or their names to numbers, arrays, callables or Functions.
 Values: TypeAlias = Mapping[Any, Any] | None
+
+
+class Rows(NamedTuple):
+    """A value that has a row of dofs for each sample, on the host or on the device."""
+
+    array: Any
+
+
+class Batch(dict[Any, Any]):
+    """Values for some samples. Those that differ between them are Rows, or Moved points."""
+
+    def __init__(self, values: Mapping[Any, Any], count: int) -> None:
+        super().__init__(values)
+        self.count = count
+
+    def __or__(self, other: Any) -> Batch:  # type: ignore[override]
+        return Batch({**self, **other}, self.count)
+
+    def taken(self, chosen: np.ndarray) -> Batch:
+        """Return the batch of some of the samples."""
+
+        def part(value: Any) -> Any:
+            if isinstance(value, Rows):
+                return Rows((value.array if is_on_host(value.array) else to_host(value.array))[chosen])
+            return value[chosen] if isinstance(value, Moved) and len(value) > 1 else value
+
+        return Batch({key: part(value) for key, value in self.items()}, len(chosen))
+
+
+def count_of(values: Values) -> int:
+    return values.count if isinstance(values, Batch) else 1
+
+
+def moved_in(values: Values) -> Moved | None:
+    """Return the points of values that have been through `with_points_checked`."""
+    return values.get(Moved) if values else None
+
+
+def with_points_checked(values: Values, mesh: Mesh) -> dict[Any, Any]:
+    """Return values in which the points that are given for x, if any, are Moved ones, under that class as the key."""
+    values = as_values(values)
+    for key in [key for key in values if isinstance(key, SpatialCoordinate)]:
+        points = real_array("the mesh's points", to_host(values.pop(key))).astype(float, copy=False)
+        points = points[..., None] if mesh.cell.gdim == 1 and points.shape[-1:] != (1,) else points
+        values[Moved] = Moved(mesh, points[None] if points.ndim == 2 else points)
+    return values
 
 
 @dataclass
@@ -39,6 +87,10 @@ class Inputs:
     #: What the coordinates that kernels get are relative to.
     origin: np.ndarray = field(default_factory=lambda: np.zeros(3))
     operand: Array | None = None
+    samples: int = 1
+    #: The coefficients that differ between the samples.
+    sampled: set[Coefficient] = field(default_factory=set)
+    moved: Moved | None = None
     #: A stored operator's data, for each part of its work.
     stashes: dict[int, Array] = field(default_factory=dict)
     #: Exchanges of ghost values that are under way.
@@ -61,11 +113,19 @@ class Inputs:
         return self.constants[value.terminal][layout.start(own) + copy]
 
 
+def _own_key(key: Any) -> Any:
+    if not is_foreign(key):
+        return key
+    return as_expression(key) if type(key).__name__ == "SpatialCoordinate" else as_terminal(key)
+
+
 def as_values(values: Values) -> dict[Any, Any]:
     """Return a dictionary whose keys are coefficients of ours, or names."""
     if not isinstance(values, Mapping | None):
         raise InputError(f"values: expected a dictionary from coefficients to values, not {type(values).__name__}")
-    return {as_terminal(key): value for key, value in (values or {}).items()}
+    if isinstance(values, Batch):
+        return Batch(values, values.count)
+    return {_own_key(key): value for key, value in (values or {}).items()}
 
 
 def device_of(device: DeviceChoice, values: Values, *others: object) -> DeviceChoice:
@@ -86,6 +146,13 @@ class _Name:
 
     def __str__(self) -> str:
         return name_of(self.coefficient)
+
+
+def on_moved_meshes(what: str, element: Any, value: Callable[..., Any], moved: Moved) -> Rows:
+    """Interpolate a callable where the points of each sample are."""
+    return Rows(
+        np.array([interpolate_on_host(what, space_of(moved.mesh(n), element), value) for n in range(len(moved))])
+    )
 
 
 class Binder:
@@ -133,14 +200,26 @@ class Binder:
         dofs[[layout.start(own) + copy for own, copy, _ in layout.components]] = flat
         return dofs
 
+    def _take_rows(self, what: Any, w: Coefficient, rows: Any, inputs: Inputs) -> None:
+        if rows.shape[0] > 1:
+            inputs.sampled.add(w)
+        if w in self.spaces:
+            size = rows.shape[0] * self.spaces[w].size
+            inputs.vectors[w] = device_vector(what, rows.reshape(-1), self.device, self.dtype, size)
+        else:
+            on_host = real_array(what, to_host(rows)).astype(float)
+            inputs.constants[w] = on_host.T if w in inputs.sampled else on_host[0]
+
     def bind(
         self, values: Values, output: Array | None = None, copy: bool = False, ready: Mapping[Any, Any] | None = None
     ) -> Inputs:
         """Vectors are copied if `copy` is set, or if they are the `output` too. `ready` ones are used as they are."""
-        values = as_values(values)
+        values = with_points_checked(values, self.mesh)
         ready = ready or {}
         device = self.device
-        inputs = Inputs(origin=self.origin)
+        inputs = Inputs(origin=self.origin, samples=count_of(values), moved=moved_in(values))
+        if inputs.moved and len(inputs.moved) not in (1, inputs.samples):
+            raise InputError("the points have an axis of samples; use assemble_samples or solve_samples")
         wanted = [w for w in self.coefficients if w not in ready]
         missing = [w for w in wanted if lookup(values, w) is None]
         if missing:
@@ -149,10 +228,15 @@ class Binder:
             )
         for w in wanted:
             what: Any = _Name(w)
-            if w in self.spaces:
-                inputs.vectors[w] = dofs_of(what, self.spaces[w], lookup(values, w), device, self.dtype)
+            value = lookup(values, w)
+            if callable(value) and w in self.spaces and inputs.moved:
+                value = on_moved_meshes(what, w.ufl_element(), value, inputs.moved)
+            if isinstance(value, Rows):
+                self._take_rows(what, w, value.array, inputs)
+            elif w in self.spaces:
+                inputs.vectors[w] = dofs_of(what, self.spaces[w], value, device, self.dtype)
             else:
-                inputs.constants[w] = self._constant(what, w, lookup(values, w))
+                inputs.constants[w] = self._constant(what, w, value)
         for w, dofs in inputs.vectors.items():
             if self.mesh.comm is not None:
                 kept = {} if copy else self._ghosts
@@ -164,3 +248,12 @@ class Binder:
                 inputs.vectors[w] = device.copy(dofs)
         inputs.vectors.update(ready)
         return inputs
+
+    def are_same(self, first: Inputs, second: Inputs) -> bool:
+        """Tell whether two runs would read the same numbers. All ranks must ask."""
+        first.wait()
+        second.wait()
+        is_same = first.moved is second.moved and first.samples == second.samples and first.sampled == second.sampled
+        is_same = is_same and all(np.array_equal(own, second.constants[w]) for w, own in first.constants.items())
+        is_same = is_same and all(self.device.are_equal(own, second.vectors[w]) for w, own in first.vectors.items())
+        return not self.mesh.sum_over_ranks(int(not is_same))

@@ -16,10 +16,10 @@ class Recent(Generic[T]):
         self._values: dict[Hashable, T] = {}
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
-        value = self._values.pop(key) if key in self._values else make()
-        self._values[key] = value
-        if len(self._values) > self._size:
-            del self._values[next(iter(self._values))]
+        value = self._values.pop(key, None)
+        value = self._values[key] = make() if value is None else value
+        for old in list(self._values)[: -self._size]:  # other threads may be doing the same
+            self._values.pop(old, None)
         return value
 
     def clear(self) -> None:

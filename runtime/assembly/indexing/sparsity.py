@@ -22,6 +22,7 @@ from mcfc.runtime.assembly.indexing.entities import Entities
 from mcfc.runtime.devices.compiled import CompiledDevice
 from mcfc.runtime.devices.device import Array, Device
 from mcfc.runtime.devices.patterns import REMEDY, Expansion, Graph, InKernels, OnHost, Structures
+from mcfc.runtime.linalg.structure import Structure
 from mcfc.runtime.memory import require_count
 from mcfc.runtime.spaces.dof_map import DofMap
 
@@ -101,7 +102,7 @@ def _offset_dtype(longest_row: int) -> str:
     return "uint16" if longest_row <= 2**16 else "int32"
 
 
-class Pattern:
+class Pattern(Structure):
     """The CSR structure of some pairs of parts on some entities. The fields in `diagonal` get all of theirs as well.
 
     `in_pairs` says that the columns 2j and 2j + 1 are the parts of a complex one, and so are stored together.
@@ -119,8 +120,6 @@ class Pattern:
         self._width = 2 if in_pairs else 1
         self.test = test
         self.trial = trial
-        self.device = device
-        self.shape = test.size, trial.size
         #: What others have derived from this pattern for some batches, such as the offsets of their entries.
         self.derived: weakref.WeakKeyDictionary[Batches, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
         blocks = {StoredBlock(f, c, f, self._width * c) for f in diagonal for c in range(test.layout.fields[f].copies)}
@@ -144,12 +143,10 @@ class Pattern:
         self._kernels = InKernels(device) if is_large and isinstance(device, CompiledDevice) else None
         structures = self._kernels or OnHost()
         graphs = {(f, g): own.graph((test.counts[f], trial.counts[g]), structures) for (f, g), own in groups.items()}
-        self.row_starts, all_columns = self._expand(graphs, Coupling(tuple(sorted(blocks))), structures)
+        super().__init__(
+            *self._expand(graphs, Coupling(tuple(sorted(blocks))), structures), (test.size, trial.size), device
+        )
         self.coupling = Coupling(tuple(sorted(blocks)), _offset_dtype(np.diff(self.row_starts).max(initial=0)))
-        self.size = all_columns.size
-        self._columns = None if self._kernels else all_columns
-        self.indptr = device.share(self.row_starts)
-        self.indices = all_columns if self._kernels else device.share(all_columns)
         #: For a matrix of dense squares on a CPU, their size and the node of each. Reading all indices is a
         #: third of a product's time. A GPU would get too few threads from whole nodes.
         self._square = 0
@@ -209,28 +206,21 @@ class Pattern:
                 filled[rows] += len(copies) * np.diff(graph.starts)
         return starts, structures.expand(int(starts[-1]), expansions)
 
-    def columns(self) -> np.ndarray:
-        """Return the column of each entry, on the host."""
-        return self.device.to_host(self.indices) if self._columns is None else self._columns
-
-    def rows(self) -> np.ndarray:
-        return np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(self.row_starts))
-
-    def same_as(self, other: Pattern) -> bool:
-        return self is other or (
-            (self.shape, self.size, self.device) == (other.shape, other.size, other.device)
-            and np.array_equal(self.row_starts, other.row_starts)
-            and np.array_equal(self.columns(), other.columns())
+    @functools.cached_property
+    def of_complex_entries(self) -> Structure:
+        """The structure in which each pair of columns is one."""
+        return Structure(
+            self.row_starts // 2, self.columns()[::2] // 2, (self.shape[0], self.shape[1] // 2), self.device
         )
 
     @functools.cached_property
-    def _keys(self) -> np.ndarray:
-        return np.append(self.rows() * np.int64(self.shape[1]) + self.columns(), np.iinfo(np.int64).max)
+    def _sorted_keys(self) -> np.ndarray:
+        return np.append(self._keys(), np.iinfo(np.int64).max)
 
     def _search(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         wanted = rows[:, :, None] * np.int64(self.shape[1]) + columns[:, None]
-        found = np.searchsorted(self._keys, wanted)
-        return np.where(self._keys[found] == wanted, found - self.row_starts[rows][:, :, None], -1)
+        found = np.searchsorted(self._sorted_keys, wanted)
+        return np.where(self._sorted_keys[found] == wanted, found - self.row_starts[rows][:, :, None], -1)
 
     def offsets(self, rows: np.ndarray, columns: np.ndarray, dtype: str) -> Array:
         """Return on the device where columns (batch, j, lane) lie in rows (batch, i, lane), as (batch, i, j, lane)."""
@@ -240,7 +230,7 @@ class Pattern:
 
     def positions(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return for rows (n, i) and columns (n, j) the index of each entry (n, i, j), or −1 if it is not stored."""
-        if self._columns is not None:
+        if not self._kernels:
             found = self._search(rows, columns)
         else:
             found = self.device.to_host(self.offsets(rows[..., None], columns[..., None], "int32"))

@@ -9,15 +9,17 @@ import numpy as np
 from mcfc.codegen.kernel import Kernel
 from mcfc.runtime.assembly.conditions.constraints import Constraints
 from mcfc.runtime.assembly.execution.values import Inputs
-from mcfc.runtime.assembly.operators.linear import LinearMap
 from mcfc.runtime.assembly.operators.plan import Plan
 from mcfc.runtime.devices.device import Array
 from mcfc.runtime.devices.roofline import Cost
+from mcfc.runtime.linalg.maps import LinearMap
 from mcfc.runtime.spaces.ghosts import Ghosts
 
 
 class Operator(LinearMap):
     """A bilinear form's matrix, never formed. It keeps the values that its coefficients had when it was made."""
+
+    has_diagonal = True
 
     def __init__(
         self, plan: Plan, inputs: Inputs, rows: Constraints, columns: Constraints, transpose: bool = False
@@ -50,12 +52,6 @@ class Operator(LinearMap):
         """The transpose, which shares all stored data."""
         return Operator(self._plan, self._inputs, self._columns, self._rows, not self._transpose)
 
-    def transpose(self) -> Operator:
-        return self.T
-
-    def _transposed_product(self, x: Array) -> Array:
-        return self.T @ x
-
     @functools.cached_property
     def _masked(self) -> Array:
         return self.device.empty(self.shape[1], self.dtype)
@@ -73,13 +69,13 @@ class Operator(LinearMap):
         self._task.run(y, self._inputs)
         self._inputs.operand = None
 
-    def apply_to_free(self, x: Array, y: Array) -> None:
+    def map_free(self, x: Array, y: Array) -> None:
         if self._is_distributed:
-            self._apply(x, y)
+            self.map_into(x, y)
         else:
             self._add_product(x, y)
 
-    def _apply(self, x: Array, y: Array) -> None:
+    def map_into(self, x: Array, y: Array) -> None:
         inputs = self._inputs
         operand = x
         output = y
@@ -100,7 +96,7 @@ class Operator(LinearMap):
             self._rows.fill(y, 0)
 
     def diagonal(self) -> Array:
-        self._require_square()
+        self.require_square()
         return self.diagonal_of(self._plan)
 
     @property

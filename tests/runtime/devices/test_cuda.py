@@ -9,6 +9,7 @@ from support import assert_close, box, cupy_on_host, functions, reference
 from mcfc import *
 from mcfc import runtime
 from mcfc.runtime.cli.main import main
+from mcfc.runtime.devices import registry
 
 pytestmark = pytest.mark.skipif(sys.modules["cupy"] is not cupy_on_host, reason="needs the stand-in for CuPy")
 P2 = FiniteElement("P", triangle, 2)
@@ -20,8 +21,9 @@ a = (inner(grad(u), grad(v)) + u * v) * dx
 def machine(monkeypatch):
     """A new machine, whose devices nobody has looked for yet."""
     monkeypatch.setattr(cupy_on_host, "machine", cupy_on_host.Machine())
-    monkeypatch.setattr(registry, "probe", registry.functools.cache(registry.probe.__wrapped__))
-    monkeypatch.setattr("mcfc.runtime.cli.devices.probe", registry.probe)
+    known = registry._found
+    fresh = registry.functools.cache(known.__wrapped__)
+    monkeypatch.setattr(registry, "_found", lambda kind: (fresh if kind in ("cuda", "hip") else known)(kind))
     monkeypatch.delenv("MCFC_DEVICE")
     return cupy_on_host.machine
 

@@ -12,6 +12,7 @@ from support import assembled, assert_close, box, reference
 from mcfc import *
 from mcfc import codegen, runtime
 from mcfc.runtime.cli.main import main
+from mcfc.runtime.devices import registry
 from mcfc.runtime.devices.opencl import OpenCLDevice
 
 

@@ -4,7 +4,7 @@ import scipy
 from support import assert_close
 
 from mcfc.runtime.devices.registry import get_device
-from mcfc.runtime.devices.tiles import Shape, Tiles
+from mcfc.runtime.linalg.tiles import Shape, Tiles
 
 ROUNDED = [(2, 3), (3, 2), (3, 3), (3, 6), (6, 3), (6, 6)]
 

@@ -1,1 +1,0 @@
-"""Assembly for many samples of the values at once."""

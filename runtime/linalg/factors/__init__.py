@@ -1,0 +1,1 @@
+"""Sparse factors: exact ones for direct solves, and incomplete ones as preconditioners."""
