@@ -59,13 +59,14 @@ def environment(version: str) -> Path:
 class Peer:
     """The processes of one peer."""
 
-    def __init__(self, name: str) -> None:
-        programs, count = (environment(_HOMES.get(name, "3.12")), CORES if name in ("dolfinx", "libceed") else 1)
+    def __init__(self, name: str, ranks: int = CORES) -> None:
+        is_mpi = name.startswith("dolfinx")
+        programs, count = environment(_HOMES.get(name, "3.12")), ranks if is_mpi or name == "libceed" else 1
         threads = str(CORES if name in ("feax", "torchfem") else 1)
         variables = os.environ | {"OMP_NUM_THREADS": threads, "OPENBLAS_NUM_THREADS": threads, "PEER_SIZE": str(count)}
         with tempfile.TemporaryDirectory() as folder, Listener(f"{folder}/socket", backlog=count) as listener:
             command = [programs / "python", HERE / "peers/worker.py", f"with_{name}", listener.address]
-            commands = [[programs / "mpiexec", "-n", str(count), *command]] if name == "dolfinx" else [command] * count
+            commands = [[programs / "mpiexec", "-n", str(count), *command]] if is_mpi else [command] * count
             self.processes = [
                 subprocess.Popen(c, env=variables | {"PEER_RANK": str(n)}, stdin=subprocess.DEVNULL)
                 for n, c in enumerate(commands)

@@ -16,6 +16,7 @@ from mcfc.codegen.spec.interpolation import interpolation
 from mcfc.elements.classes import VectorElement
 from mcfc.errors import UnsupportedError
 from mcfc.expr.core import ON_FACET, Expr
+from mcfc.expr.form_arguments import Coefficient
 from mcfc.expr.indexing import as_vector
 from mcfc.expr.literals import Zero
 from mcfc.forms.preprocessing import settle, without_variables

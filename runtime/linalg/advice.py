@@ -46,6 +46,9 @@ class Advice:
             return mesh.cell.tdim
         return 1 + (self.row_entries(system) > _ROWS_IN_2D) + (self.row_entries(system) > _ROWS_IN_3D)
 
+    def is_like_a_mass(self, system: System) -> bool:
+        return system.is_like_a_mass
+
     def levels(self, system: System) -> Levels:
         return Levels.MULTIGRID if self.has_entries(system) and not system.unknowns.is_complex else Levels.NONE
 

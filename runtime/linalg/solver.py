@@ -121,7 +121,7 @@ class LinearSolver:
             skewness=0.0 if system.is_symmetric else system.skewness,
             is_complex=self.unknowns.is_complex,
             is_complex_symmetric=system.is_complex_symmetric,
-            is_like_a_mass=system.is_like_a_mass,
+            is_like_a_mass=self.advice.is_like_a_mass(system),
             levels=self.advice.levels(system),
             has_entries=self.advice.has_entries(system),
             samples=self.unknowns.samples,

@@ -112,9 +112,18 @@ class FormAdvice(Advice):
             and shifted.applies(self._equations.space)
         )
 
+    def is_like_a_mass(self, system: System) -> bool:
+        """The sums of rows tell only where ones are the dofs of a smooth function."""
+        has_values = all(field.basis.mapping == "identity" for field in self._space.layout.fields)
+        return not self._is_stiff or (has_values and system.is_like_a_mass)
+
+    @functools.cached_property
+    def _is_stiff(self) -> bool:
+        return is_stiff(self._assembly.integrals)
+
     def levels(self, system: System) -> Levels:
         if self._unknowns.is_complex and not system.is_symmetric:
-            return Levels.MULTIGRID if self._is_shifted(system) and is_stiff(self._assembly.integrals) else Levels.NONE
+            return Levels.MULTIGRID if self._is_shifted(system) and self._is_stiff else Levels.NONE
         if not system.signs.are_alike:
             return Levels.BLOCKS if self._is_saddle_point(system) else Levels.NONE
         return Levels.MULTIGRID if self.has_multigrid else Levels.NONE

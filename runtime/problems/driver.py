@@ -110,9 +110,9 @@ class Driver:
         )
         if has_levels and a.spaces[1].layout.fields[0].basis.mapping != "identity":
             return False
-        return (
-            self.unknowns.count > _LARGE or (has_levels and is_about_to_assemble)
-        ) and a.product_costs.favours_operator
+        may_factorise = options.wishes.method == Method.AUTO and self.unknowns.count <= _FACTORISED[a.mesh.cell.tdim]
+        is_worth_it = (self.unknowns.count > _LARGE and not may_factorise) or (has_levels and is_about_to_assemble)
+        return is_worth_it and a.product_costs.favours_operator
 
     def _assemble_matrix(self, values: dict[Any, Any]) -> LinearMap:
         a = self.equations.a
