@@ -32,10 +32,10 @@ from mcfc.runtime.shutdown import clear_caches_of_typing
 atexit.register(clear_caches_of_typing)
 
 __all__ = [
-    "Assembler", "DirichletBC", "Function", "Law", "LinearConstraint", "Matrix", "Mesh", "MixedMesh", "Operator", "Solver",
-    "TimeSeries", "assemble", "assemble_system", "devices", "distribute", "eigenpairs", "evaluation", "interpolate",
-    "linalg", "periodic", "read_mesh", "rigid_plate", "slip", "solve", "submesh", "tie", "to_host", "transfer",
-    "unit_cube", "unit_interval", "unit_square", "write",
+    "Assembler", "DirichletBC", "Function", "Law", "LinearConstraint", "Matrix", "Mesh", "MixedMesh", "Operator",
+    "Solver", "TimeSeries", "assemble", "assemble_system", "devices", "distribute", "eigenpairs", "evaluation",
+    "interpolate", "linalg", "periodic", "read_mesh", "rigid_plate", "slip", "solve", "submesh", "tie", "to_host",
+    "transfer", "unit_cube", "unit_interval", "unit_square", "write",
 ]  # fmt: skip
 
 # At import, because rank 0 can fail while it reads the mesh that the others wait for.

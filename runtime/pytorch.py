@@ -133,5 +133,5 @@ def point_values(points: ArrayLike, mesh: Mesh, inputs: Sequence[Expr]) -> Calla
 
 
 def law(function: Callable[..., Any], inputs: Sequence[Expr], shape: tuple[int, ...] = (), *, degree: int) -> Law:
-    """Return a Law whose function is written in PyTorch, for a single point. Its tangent is found by differentiation."""
+    """Return a Law whose function is written in PyTorch, for a single point. PyTorch finds its tangent."""
     return _Law(function, inputs, shape, degree=degree)

@@ -19,11 +19,11 @@ from mcfc.errors import FileError, InputError, UnsupportedError
 from mcfc.expr.form_arguments import is_single_valued
 from mcfc.forms.preprocessing import rule_of
 from mcfc.output import replacing, write_file
+from mcfc.runtime import messages
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
 from mcfc.runtime.meshes.node_orders import lattice, matching
 from mcfc.runtime.meshes.quantities import quantity
 from mcfc.runtime.meshes.tagging import Entity
-from mcfc.runtime.parallel import messages
 from mcfc.runtime.spaces.function import Function
 from mcfc.runtime.spaces.ghosts import with_ghosts
 from mcfc.runtime.spaces.location import values_in_cells

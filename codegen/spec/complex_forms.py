@@ -110,7 +110,7 @@ def real_form(form: Form, view: View, domain: Mesh | None = None) -> Form:
         raise FormError("the form names no cell; give one, as in dx(domain=triangle)")
     arguments = form.arguments()
     # On a mesh of several kinds of cell, the form keeps the kind that it was written for.
-    written_for = domain if form.cell() in (None, domain.cell) else form.ufl_domain()
+    written_for = domain if form.cell() in (None, domain.cell) else form.ufl_domain() or domain
     integrals = []
     for integral, rule, scalar in rules_and_integrands(form, domain):
         try:

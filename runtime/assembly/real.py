@@ -36,6 +36,7 @@ from mcfc.runtime.assembly.planning.costs import ProductCosts, Storage, product_
 from mcfc.runtime.devices.device import Array, Device, DeviceChoice
 from mcfc.runtime.devices.registry import device_speaking, get_device
 from mcfc.runtime.devices.roofline import Cost
+from mcfc.runtime.linalg.maps import LinearMap
 from mcfc.runtime.linalg.matrix import Matrix
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
 from mcfc.runtime.spaces.space import Space, space_of
@@ -229,6 +230,11 @@ class Assembly:
         out = self.device.empty(count_of(values) * self.size, self.dtype) if out is None else out
         self._fill(out, values)
         return out
+
+    def blank(self, samples: int = 1) -> LinearMap:
+        """Return a map that has only the axes, the device and the type of a bilinear form's matrix."""
+        test, trial = self.spaces
+        return LinearMap(test, trial, self.device, self.dtype, samples)
 
     def matrix_of(self, entries: Array, samples: int = 1) -> Matrix:
         assert isinstance(self._tensor, SparseMatrix)

@@ -144,7 +144,7 @@ class CpuDevice(InHostMemory, CompiledDevice):
         start = -ctypes.addressof(ctypes.c_char.from_buffer(room)) % _CACHE_LINE // room.itemsize
         return room[start : start + size]
 
-    def fill(self, y: np.ndarray, value: float) -> None:
+    def fill(self, y: Any, value: float) -> None:
         """Until some kernel has needed the library, NumPy saves building it."""
         if self._operations or self._recorder.tapes:
             CompiledDevice.fill(self, y, value)

@@ -96,6 +96,7 @@ class Device(Protocol[A]):
 
     def interrupt(self) -> None:
         """Say that the host takes part in the present work, which therefore cannot be replayed without it."""
+        return
 
     @abstractmethod
     def read(self, array: A) -> np.ndarray:

@@ -16,7 +16,7 @@ from mcfc.codegen.spec.interpolation import interpolation
 from mcfc.elements.classes import VectorElement
 from mcfc.errors import UnsupportedError
 from mcfc.expr.core import ON_FACET, Expr
-from mcfc.expr.form_arguments import Coefficient
+from mcfc.expr.form_arguments import Argument, Coefficient
 from mcfc.expr.indexing import as_vector
 from mcfc.expr.literals import Zero
 from mcfc.forms.preprocessing import settle, without_variables
@@ -120,6 +120,7 @@ class OfInterpolation:
         """Return the derivative by the last step's input, whose direction is an argument."""
         mesh = self.setting.mesh
         given, direction = steps[-1]
+        assert isinstance(direction, Argument)
         varied = space_of(mesh, given.space.element)
         result = np.zeros(varied.size)
         on_host = {key: value.to_host() if isinstance(value, Function) else value for key, value in values.items()}

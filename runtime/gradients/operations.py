@@ -1,7 +1,7 @@
-"""The operations that JAX and PyTorch see. The derivatives of each are again such operations, and so exist to any order.
+"""The operations that JAX and PyTorch see. Their derivatives are again such operations, so any order exists.
 
-Nearly all are derivatives of one scalar function S: by some variables in given directions, and perhaps by one more, which
-is left open and gives the result its shape. A vector is the derivative of its product with some weights by those.
+Nearly all are derivatives of one scalar function S: by some variables in given directions, and perhaps by one more,
+which is left open and gives the result its shape. A vector is the derivative of its product with weights, by those.
 """
 
 from __future__ import annotations
@@ -29,7 +29,10 @@ class Scalar(Protocol):
     """A function of some inputs. It may have one more variable, the weights, in which it is linear."""
 
     #: Of each variable, for one sample.
-    shapes: Sequence[Shape]
+
+    @property
+    def shapes(self) -> Sequence[Shape]: ...
+
     #: The number of inputs.
     arity: int
 

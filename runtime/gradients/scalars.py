@@ -104,10 +104,11 @@ class OfForm:
         form = self.form
         if self.arity in by:
             form = replace(form, {form.arguments()[0]: self.variables[-1].change(by.index(self.arity))})
-        steps = [(self.variables[n], self.variables[n].change(number)) for number, n in enumerate(by) if n < self.arity]
-        steps += [] if open_ in (None, self.arity) else [(self.variables[open_], self.variables[open_].direction(0))]  # type: ignore[index]
-        for own, direction in steps:
-            form = derivative(form, own.terminal, direction)
+        for number, n in enumerate(by):
+            if n < self.arity:
+                form = derivative(form, self.variables[n].terminal, self.variables[n].change(number))
+        if open_ is not None and open_ != self.arity:
+            form = derivative(form, self.variables[open_].terminal, self.variables[open_].direction(0))
         return form
 
     def derivative(self, count: int, inputs: Sequence[Any], directions: Directions, open_: int | None) -> Any:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
+from mcfc.runtime import messages
 from mcfc.runtime.devices.device import Array
 from mcfc.runtime.devices.host import HOST
 from mcfc.runtime.linalg.cycles import Chebyshev, Cycle, Transfer, largest_eigenvalue
@@ -18,7 +19,6 @@ from mcfc.runtime.linalg.maps import Diagonal, FromFunction, Jacobi, LinearMap, 
 from mcfc.runtime.linalg.matrix import Matrix
 from mcfc.runtime.linalg.tiles import Shape
 from mcfc.runtime.linalg.vectors import reciprocal
-from mcfc.runtime.parallel import messages
 
 #: Up to this many unknowns, a dense inverse is cheaper than another level.
 _COARSEST = 300
@@ -99,9 +99,8 @@ def _coarsened(matrix: Any, modes: np.ndarray, scaling: np.ndarray, radius: floa
         prolongation = tentative - change
         matrix = galerkin(matrix, prolongation)
         scaling = reciprocal(matrix.diagonal())
-        radius = largest_eigenvalue(
-            FromFunction(matrix.dot, LinearMap(*[Plain(len(scaling))] * 2, HOST, float)), scaling
-        )
+        axis = Plain(len(scaling))
+        radius = largest_eigenvalue(FromFunction(matrix.dot, LinearMap(axis, axis, HOST, float)), scaling)
         yield _Coarse(prolongation, matrix, scaling, radius)
 
 

@@ -1,4 +1,4 @@
-"""Rough times on one core of a server, by which methods are chosen. They are counted, never timed, so choices repeat."""
+"""Rough times on one core of a server, by which methods are chosen. Nothing is timed, so choices repeat."""
 
 from __future__ import annotations
 

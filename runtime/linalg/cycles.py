@@ -184,7 +184,8 @@ class Transfer(LinearMap):
         if self._tiles:
             self._tiles.apply(x, y, adds)
         elif self._copies == 1 and not adds:
-            device.product(y, *self._arrays, x)
+            starts, columns, values = self._arrays
+            device.product(y, starts, columns, values, x)
         elif isinstance(device, CompiledDevice):
             groups = device.groups(nodes if device.is_gpu else self._arrays[-1].size)
             arguments = nodes, y, *self._arrays, x, self._copies, int(adds)

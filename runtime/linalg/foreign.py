@@ -11,7 +11,7 @@ from mcfc.errors import DeviceError, UnsupportedError
 from mcfc.runtime.devices.device import Array
 from mcfc.runtime.linalg.maps import Inverse
 from mcfc.runtime.linalg.matrix import Matrix
-from mcfc.runtime.parallel.petsc import petsc_matrix
+from mcfc.runtime.linalg.petsc import petsc_matrix
 
 #: Up to this many unknowns, a dense solve is cheaper than another level.
 _COARSEST = 300

@@ -195,7 +195,7 @@ class FreeModes:
         return _Projected(matrix, self.balance), _Projected(preconditioner, self.settle, self.balance)
 
     def unbalanced(self, load: Array, tolerance: float, terms: Array) -> dict[int, Breakdown]:
-        """Find the samples whose load no solution can balance. `terms` has the sizes of what was added up in its rows."""
+        """Find the samples whose load no solution can balance. `terms` has the sizes of its rows' terms."""
         vectors = self.vectors
         faults: dict[int, Breakdown] = {}
         for mode in self._of_transpose:
@@ -204,7 +204,8 @@ class FreeModes:
             allowed = tolerance * size + self.system.precision.noise * vectors.magnitudes(mode, terms).total
             for n in np.flatnonzero(excess > allowed).tolist():
                 faults[n] = NoSolution(
-                    f"there is no solution: the matrix is singular, with {self.counts[n]} free modes (constants or rigid "
+                    f"there is no solution: the matrix is singular, with "
+                    f"{self.counts[n]} free modes (constants or rigid "
                     f"motions), and the right-hand side is incompatible, as {excess[n] / size[n]:.1e} of it drives one "
                     "of them; balance the loads and fluxes, or add a boundary condition"
                 )

@@ -25,7 +25,7 @@ from mcfc.runtime.linalg.vectors import Vectors, reciprocal
 RESTART = 60
 #: The most steps that CG starts before it looks at their records.
 _RING = 32
-#: It starts this part of the steps that its rate so far says are left, since those after the last that counts are wasted.
+#: It starts this part of the steps that its rate so far says are left, since any that it starts too many are wasted.
 _BOLDNESS = 0.6
 #: The steps before its first look.
 _FIRST_STEPS = 3
@@ -135,7 +135,8 @@ class CG(Iteration):
 
     def __init__(self, matrix: LinearMap, preconditioner: LinearMap | None = None, **options: Any) -> None:
         # A Hermitian matrix is symmetric in the real and imaginary parts.
-        super().__init__(matrix, preconditioner, **{"scalars": matrix.rows.as_reals} | options)
+        options.setdefault("scalars", matrix.rows.as_reals)
+        super().__init__(matrix, preconditioner, **options)
         vectors = self.vectors
         self._p, self._q, self._w = (vectors.new() for _ in range(3))
         self._curvatures, self._squares, self._energies = (vectors.new_sums() for _ in range(3))
@@ -220,7 +221,8 @@ class MINRES(Iteration):
     """
 
     def __init__(self, matrix: LinearMap, preconditioner: LinearMap | None = None, **options: Any) -> None:
-        super().__init__(matrix, preconditioner, **options | {"scalars": matrix.rows.as_reals})
+        options["scalars"] = matrix.rows.as_reals
+        super().__init__(matrix, preconditioner, **options)
         self._own = [self.vectors.new() for _ in range(7)]
 
     def _normalise(self, v: Array, z: Array) -> np.ndarray:

@@ -67,7 +67,7 @@ class LinearMap:
         self.test = test
         self.trial = trial
         self.device = device
-        self.dtype = np.dtype(dtype)
+        self.dtype: np.dtype[Any] = np.dtype(dtype)
         self.samples = samples
         self.shape: tuple[int, int] = test.size, trial.size
 
@@ -367,9 +367,10 @@ class Selection(LinearMap):
     """It takes some entries of the vectors of `like`. Its transpose puts them back among zeros."""
 
     def __init__(self, indices: np.ndarray, like: LinearMap, part: Any = None, is_turned: bool = False) -> None:
-        axes = part or Plain(len(indices), like.trial.ranks), like.trial
-        super().__init__(*(axes[::-1] if is_turned else axes), like.device, like.dtype, like.samples)
-        self._given = indices, like, axes[0]
+        part = part or Plain(len(indices), like.trial.ranks)
+        test, trial = (like.trial, part) if is_turned else (part, like.trial)
+        super().__init__(test, trial, like.device, like.dtype, like.samples)
+        self._given = indices, like, part
         self._is_turned = is_turned
         reals = np.add.outer(2 * indices, [0, 1]).ravel() if self.dtype.kind == "c" else indices
         self.places = like.columns.places(reals)

@@ -17,9 +17,9 @@ from mcfc.runtime.devices.device import Array, DeviceChoice, in_parts
 from mcfc.runtime.devices.registry import get_device
 from mcfc.runtime.linalg import steps
 from mcfc.runtime.linalg.maps import LinearMap, Plain
+from mcfc.runtime.linalg.petsc import petsc_matrix
 from mcfc.runtime.linalg.structure import Structure
 from mcfc.runtime.linalg.vectors import Vectors
-from mcfc.runtime.parallel.petsc import petsc_matrix
 
 
 class Matrix(LinearMap):

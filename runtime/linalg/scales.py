@@ -28,7 +28,7 @@ _CANCELLED = 0.1
 
 
 class Weighed(NamedTuple):
-    """Of a residual: its norm over the unit, the weighted norms of it and of the load, and its largest weighted entry."""
+    """Of a residual: its norm over the unit, its weighted norm and the load's, and its largest weighted entry."""
 
     plain: float
     weighted: float

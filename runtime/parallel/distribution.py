@@ -11,11 +11,11 @@ import scipy
 
 from mcfc.cells import Cell
 from mcfc.errors import InputError, MCFCError, UnsupportedError
+from mcfc.runtime import messages
 from mcfc.runtime.meshes.lattices import box_arrays, lattice_indices, pattern
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
 from mcfc.runtime.meshes.tagging import Entity
 from mcfc.runtime.meshes.tags import integers
-from mcfc.runtime.parallel import messages
 from mcfc.runtime.parallel.partition import RankPartition, needed_cells
 from mcfc.runtime.spaces.numbering import numbering_of
 

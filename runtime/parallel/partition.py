@@ -13,9 +13,9 @@ import numpy as np
 
 from mcfc.codegen.fem.basis import Basis
 from mcfc.errors import UnsupportedError
+from mcfc.runtime import messages
 from mcfc.runtime.meshes.connectivity import Connectivity
 from mcfc.runtime.meshes.partition import Numbering, Partition
-from mcfc.runtime.parallel import messages
 
 
 def lowest_owner(table: np.ndarray, count: int, owners: np.ndarray) -> np.ndarray:

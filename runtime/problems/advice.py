@@ -62,7 +62,7 @@ class FormAdvice(Advice):
 
     def _weak_matrix(self) -> Matrix | None:
         weak = self._weak_terms
-        return weak and weak.matrix_of(weak.entries(self._values), self._unknowns.samples)
+        return None if weak is None else weak.matrix_of(weak.entries(self._values), self._unknowns.samples)
 
     def _holds(self, mode: Array) -> np.ndarray:
         """In the whole matrix such terms may be lost in rounding, so they are assembled by themselves."""

@@ -60,7 +60,7 @@ class Driver:
         self.samples = samples
         self.timings = timings
         self._reduction = settings.reduction
-        like = LinearMap(*equations.a.spaces, equations.device, equations.a.dtype, samples)
+        like = equations.a.blank(samples)
         fixed = np.union1d(equations.constraints.dofs, self._reduction.held)
         self.unknowns = Unknowns(like, fixed, equations.in_pairs)
         self.vectors = self.unknowns.vectors

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from mcfc.codegen.compiler import as_dtype
 from mcfc.errors import ConvergenceError, FormError, InputError
 from mcfc.forms.form import Form
+from mcfc.runtime import messages
 from mcfc.runtime.assembly.assembler import Assembler
 from mcfc.runtime.assembly.conditions.constraints import constraints_on
 from mcfc.runtime.assembly.execution.values import Values, device_of
@@ -20,7 +21,6 @@ from mcfc.runtime.linalg.factors.direct import native_device
 from mcfc.runtime.linalg.matrix import Matrix
 from mcfc.runtime.linalg.solving import solve
 from mcfc.runtime.meshes.mesh import Mesh
-from mcfc.runtime.parallel import messages
 from mcfc.runtime.problems.solver import Conditions, split_conditions
 from mcfc.runtime.problems.ties import eliminated
 from mcfc.runtime.spaces.function import Function
@@ -99,7 +99,8 @@ def eigenpairs(
 ) -> tuple[np.ndarray, list[Function]]:
     """Return the `count` eigenvalues of a(u, v) = λ m(u, v) that lie nearest to `near`, rising, and their modes.
 
-    The modes are 0 at the fixed dofs, meet the linear constraints, and have m(u, u) = 1. The iteration runs on the host.
+    The modes are 0 at the fixed dofs, meet the linear constraints, and have m(u, u) = 1.
+    The iteration runs on the host.
     """
     if not isinstance(count, Integral) or not isinstance(near, Number):
         raise InputError(f"eigenpairs: count is an integer and near a number, not {count!r} and {near!r}")

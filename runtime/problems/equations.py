@@ -1,4 +1,4 @@
-"""An equation as real assemblies. A complex one is solved for its two parts, so its residual need not be holomorphic."""
+"""An equation as real assemblies. A complex one is solved for its two parts, and so need not be holomorphic."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from mcfc.algorithms.complex_arithmetic import check_sesquilinear
 from mcfc.codegen.compiler import as_dtype, as_number_type, is_complex
 from mcfc.codegen.spec.complex_forms import View, paired_coefficient, real_form
 from mcfc.errors import FormError, InputError, UnsupportedError
-from mcfc.expr.form_arguments import Coefficient, TestFunction, TrialFunction
+from mcfc.expr.form_arguments import Argument, Coefficient, TestFunction
 from mcfc.expr.literals import Zero
 from mcfc.forms.form import Form
 from mcfc.forms.measures import dx
@@ -39,7 +39,7 @@ def forms_of(equation: Any, unknown: Any, jacobian: Any, laws: Sequence[Law] = (
         raise InputError("laws: expected Laws, and an equation F == 0")
     if len(left.arguments()) == 2:
         test = TestFunction(left.arguments()[0].ufl_function_space())
-        return left, Zero((), (), left.ufl_domain(), [test]) * dx if is_zero else as_form(right, "solve")
+        return left, as_form(Zero((), (), left.ufl_domain(), [test]) * dx if is_zero else right, "solve")
     if len(left.arguments()) != 1:
         raise FormError(f"solve: the left side needs 1 or 2 arguments, not {len(left.arguments())}")
     residual = left if is_zero else left - as_form(right, "solve")
@@ -50,7 +50,7 @@ def forms_of(equation: Any, unknown: Any, jacobian: Any, laws: Sequence[Law] = (
         raise InputError("solve: for F == 0, give as unknown= the Coefficient of F that is sought")
     if jacobian is not None:
         return as_form(jacobian, "solve"), residual
-    trial = TrialFunction(unknown.ufl_function_space())
+    trial = Argument(unknown.ufl_function_space(), 1)
     through_laws = [derivative(residual, law.value, law.change(unknown, trial)) for law in laws]
     return sum(through_laws, derivative(residual, unknown, trial)), residual
 
@@ -102,8 +102,8 @@ class Equations:
         self._conditions = bcs
         options = options | {"dtype": as_dtype(self.dtype)}
         self.a = Assembly(forms[0], mesh, **options)
-        self.device = self.a.device
-        self.L = Assembly(forms[1], mesh, **options | {"device": self.device})
+        self.device = options["device"] = self.a.device
+        self.L = Assembly(forms[1], mesh, **options)
         spaces = (*self.a.spaces, *self.L.spaces)
         if len(self.L.spaces) != 1 or len(spaces) != 3 or not all(space.same_as(spaces[0]) for space in spaces):
             raise FormError(
@@ -121,7 +121,7 @@ class Equations:
         self.laws = [law.on(mesh, self.device, self.a.dtype) for law in laws]
 
     def coefficients(self) -> list[Coefficient]:
-        sources = [*self._given, *(placed.law for placed in self.laws)]
+        sources: list[Form | Law] = [*self._given, *(placed.law for placed in self.laws)]
         return [*(w for source in sources for w in source.coefficients()), *coefficients_of(self._bcs)]
 
     def real_values(self, values: Values) -> dict[Any, Any]:

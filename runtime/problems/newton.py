@@ -220,8 +220,8 @@ class _Run:
                 found, [n for n, x in sound.items() if x.amplification * found[n].weighted <= _STEEP_FALL * before[n]]
             )
         not_finite = (
-            f"the Jacobian is not finite at {'the initial guess' if is_first else 'this iterate'}, as where a root or a "
-            "norm of 0 is differentiated; start from another guess, or add a small number under the root"
+            f"the Jacobian is not finite at {'the initial guess' if is_first else 'this iterate'}, as where a root or "
+            "a norm of 0 is differentiated; start from another guess, or add a small number under the root"
         )
         faults = linear.system.faults.items()
         return {

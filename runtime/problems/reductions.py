@@ -95,7 +95,7 @@ class Tied(Reduction):
 
 
 class Bounded(Reduction):
-    """A dof at a bound that the residual pushes beyond it is held for the next step. The residual is then a reaction."""
+    """A dof at a bound that the residual pushes beyond it is held for the next step. Its residual is a reaction."""
 
     def __init__(self, lower: np.ndarray, upper: np.ndarray, like: LinearMap, is_free: np.ndarray) -> None:
         if not (lower <= upper).all():

@@ -41,7 +41,7 @@ def constraint_fields(blocks: Blocks, diagonal: np.ndarray) -> tuple[list[int], 
 
 
 class _Triangular(Like):
-    """It solves for the constraints first, and takes their effect from the other rows. GMRES then needs half the steps."""
+    """It solves for the constraints first, and takes their effect from the other rows. That halves GMRES's steps."""
 
     def __init__(self, parts: list[Selection], inverses: list[LinearMap], coupling: LinearMap, sign: float) -> None:
         super().__init__(parts[0].T @ parts[0])

@@ -145,7 +145,7 @@ class Solver:
 
     def _reduction(self, ties: list[LinearConstraint], bounds: Any) -> Reduction:
         own = self._equations
-        like = LinearMap(*own.a.spaces, own.device, own.a.dtype)
+        like = own.a.blank()
         is_free = own.constraints.free()
         if bounds is None:
             step = 1 + is_complex(self.dtype)

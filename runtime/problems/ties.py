@@ -63,7 +63,8 @@ def slip(element: Any, tags: Any = None, where: Callable[..., Any] | None = None
         if others or field.copies != mesh.cell.gdim or field.basis.nodes is None:
             raise InputError(f"slip: expected a Lagrange vector, not {bc.part}; H(div) needs only a DirichletBC")
         space = space_of(mesh, whole)
-        normals = Constraints([bc], space, HOST, "float64").impose(np.zeros(space.size), None)
+        normals = np.zeros(space.size)
+        Constraints([bc], space, HOST, "float64").impose(normals, None)
         nodes = np.unique(location.own_dofs // field.copies, return_inverse=True)[1]
         return scipy.sparse.csr_array(
             (normals[location.dofs], (nodes, location.dofs)), (nodes.max(initial=-1) + 1, space.size)
@@ -75,7 +76,7 @@ def slip(element: Any, tags: Any = None, where: Callable[..., Any] | None = None
 def rigid_plate(
     element: Any, tags: Any = None, where: Callable[..., Any] | None = None, sub: Any = None
 ) -> LinearConstraint:
-    """Give each component one unknown value on some facets, as a plate that cannot tilt or a floating electrode does."""
+    """Give each component one unknown value on some facets, as under a plate that cannot tilt, or an electrode."""
     whole = as_element(element)
 
     def rows(mesh: Mesh) -> Any:
@@ -118,7 +119,7 @@ def tie(
 
 
 class Ties(NamedTuple):
-    """u = `spread` @ x + `offsets`, where x has 0 at the `tied` dofs. `checks` @ u = `values` is what remains to hold."""
+    """u = `spread` @ x + `offsets`, where x has 0 at the `tied` dofs. `checks` @ u = `values` must hold as well."""
 
     spread: Any
     offsets: np.ndarray

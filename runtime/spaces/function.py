@@ -144,7 +144,7 @@ class Function:
 
     def _combined(self, a: complex, other: object = None, b: complex = 0) -> Function:
         """Return a self + b other, where the other is a Function or a number."""
-        numbers = [a] if isinstance(other, Function | None) else [a, other]
+        numbers: list[Any] = [a] if isinstance(other, Function | None) else [a, other]
         dtypes = [own.dtype for own in (self, other) if isinstance(own, Function)]
         dtype = np.result_type(*dtypes, *["complex64"] * any(map(np.iscomplexobj, numbers)))
         result = Function(self.element, self.mesh, device=self.device, dtype=dtype)

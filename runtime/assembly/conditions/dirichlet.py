@@ -155,13 +155,15 @@ class DirichletBC:
             raise InputError(f"DirichletBC: where is a function of the points, not {where!r}")
         self.element = as_element(element)
         self.value: Any = value
-        self.cells: list[Any] = [] if cells is None else [cells] if np.isscalar(cells) else list(cells)  # type: ignore[arg-type]
+        several: Any = [cells] if np.isscalar(cells) else cells
+        self.cells: list[Any] = [] if several is None else list(several)
         self.where = where
         self.sub = () if sub is None else sub
         self.part, _ = sub_element(self.element, self.sub)
         self.tags: list[Any] | None = None
         if tags is not None:
-            self.tags = [tags] if np.isscalar(tags) else list(tags)
+            several = [tags] if np.isscalar(tags) else tags
+            self.tags = list(several)
             if not all(isinstance(tag, Integral | str) for tag in self.tags):
                 raise InputError(f"DirichletBC: tags are integers or names, not {tags!r}")
 

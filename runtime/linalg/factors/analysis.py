@@ -1,4 +1,4 @@
-"""The symbolic phase of a factorisation: an ordering, and the panels of the factors. It serves all values of a pattern."""
+"""The symbolic phase of a factorisation: an ordering and the factors' panels, for all values of a pattern."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ class _Graph(NamedTuple):
 
 
 def _nodes(pattern: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return the node of each unknown, and an unknown of each node. Rows are told apart by sums of random 64-bit keys."""
+    """Return the node of each unknown, and an unknown of each node. Sums of random keys tell rows apart."""
     keys = np.random.default_rng(0).integers(0, 2**64, pattern.shape[0], np.uint64)
     sums = np.add.reduceat(keys[pattern.indices], pattern.indptr[:-1])
     _, firsts, nodes = np.unique(sums, return_index=True, return_inverse=True)
@@ -73,7 +73,7 @@ class Schedule(NamedTuple):
 
 
 class Panels(NamedTuple):
-    """Panel p has the columns from firsts[p] on and the rows from row_starts[p] on. It lies at offsets[p], by columns."""
+    """Panel p has the columns from firsts[p] and the rows from row_starts[p]. It lies at offsets[p], by columns."""
 
     firsts: np.ndarray
     row_starts: np.ndarray
@@ -189,7 +189,7 @@ class Analysis:
 
     @functools.cached_property
     def updates(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where the list of each panel starts, and the lists: pairs of an earlier panel and the first row that counts."""
+        """Where the list of each panel starts, and the lists: pairs of an earlier panel and its first row in it."""
         layout = *self.panels[:3], self._panel_of
         counts = np.zeros(len(self.panels.firsts) - 1, np.int32)
         self._run("list_updates", len(counts), counts, counts, 0, *layout)

@@ -11,6 +11,7 @@ import scipy
 
 from mcfc.codegen.spec.schedules import Choice
 from mcfc.errors import InputError, UnsupportedError
+from mcfc.runtime import messages
 from mcfc.runtime.devices.compiled import CompiledDevice
 from mcfc.runtime.devices.device import Array, in_parts
 from mcfc.runtime.devices.registry import probe
@@ -20,7 +21,6 @@ from mcfc.runtime.linalg.factors.supernodal import Entries, Layout, Supernodal
 from mcfc.runtime.linalg.maps import FromFunction, Inverse, LinearMap
 from mcfc.runtime.linalg.matrix import Matrix
 from mcfc.runtime.memory import free_memory
-from mcfc.runtime.parallel import messages
 
 #: The factors may take this part of the memory that is left. SuperLU's take about this many times what ours do.
 MEMORY_SHARE, _SUPERLU_GROWTH = 0.8, 4

@@ -94,7 +94,7 @@ class IncompleteFactors(Inverse):
         matrix = self._values, structure.size, structure.indptr, structure.indices, self._layout.diagonal
         for start, stop in zip(sweep.bounds, sweep.bounds[1:], strict=False):
             parts = device.groups(stop - start) if device.is_gpu else 1
-            own = stop - start, parts, start, sweep.order, *matrix, *arguments
+            own: tuple[Any, ...] = stop - start, parts, start, sweep.order, *matrix, *arguments
             device.run(name, self.dtype, *own, groups=self.samples * parts, library=library)
 
     def map_into(self, x: Array, y: Array) -> None:

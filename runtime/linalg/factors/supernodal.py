@@ -103,7 +103,7 @@ class Supernodal:
         self.layout.cpu.run(name, self._dtype, *arguments, groups=self.samples * groups, library=self._library)
 
     def factorise(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Take the reals of one matrix after another. Tell for each whether it lost a pivot, and whether it is shifted."""
+        """Take the reals of one matrix after another. Tell which have lost a pivot, and which are shifted."""
         analysis = self.layout.analysis
         starts, columns, sources, places = self.layout.rows
         parts, count = self._parts, analysis.unknowns

@@ -87,7 +87,7 @@ class Hierarchy:
         self._is_auxiliary = self.is_stiff and auxiliary.applies(self.levels[0].space)
         self.has_levels = chain is not None or self._is_auxiliary
         self._transfers: list[LinearMap] = []
-        like = LinearMap(*whole.spaces, whole.device, whole.dtype)
+        like = whole.blank()
         for coarse in map(assembly, (chain or [basis])[1:]):
             above = self.levels[-1]
             transfer, is_fixed = between_degrees(above.space, coarse.spaces[0], above.is_fixed, like)
@@ -113,7 +113,7 @@ class Hierarchy:
         self._diagonal = None
 
     def cycle(self, values: Values, finest: LinearMap | None = None) -> tuple[LinearMap, bool]:
-        """Return the cycle for some values, and whether the block is positive. Its matrix can be given, if it is at hand."""
+        """Return the cycle for some values, and whether the block is positive. Its matrix may be given."""
         smoothers = [
             level.smoother(values, self.has_levels and level is self.levels[-1], None if n else finest)
             for n, level in enumerate(self.levels)

@@ -63,7 +63,7 @@ class _WithGhosts(LinearMap):
 
 
 def between_degrees(fine: Space, coarse: Space, fixed: np.ndarray, like: LinearMap) -> tuple[LinearMap, np.ndarray]:
-    """Return the interpolation, and the coarse dofs that are fixed: those whose function is not 0 at a fixed fine dof."""
+    """Return the interpolation, and the fixed coarse dofs: those whose function is not 0 at a fixed fine dof."""
     copies = fine.layout.fields[0].copies
     rows = _prolongation(fine, coarse)
     is_fixed = (abs(rows.T) @ with_ghosts(fine, fixed.astype(float)).reshape(-1, copies))[
