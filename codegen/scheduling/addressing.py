@@ -9,7 +9,7 @@ import pymbolic.primitives as p
 from pymbolic.typing import Expression
 
 from mcfc.codegen.scheduling.arguments import Arguments
-from mcfc.codegen.scheduling.storage import Home, Place, Slot, Storage
+from mcfc.codegen.scheduling.storage import Home, Place, Slot, Storage, strides_of
 from mcfc.codegen.scheduling.translation import Target
 from mcfc.codegen.spec.arguments import Role, Subject
 from mcfc.codegen.spec.request import Job
@@ -33,6 +33,7 @@ class Addressing:
         self.group = group
         self.with_lane_axis = with_lane_axis
         self._variables: dict[Slot, p.Variable] = {}
+        self._shared: p.Variable | None = None
         self._tables: dict[tuple[object, tuple[int, ...]], p.Variable] = {}
 
     def _offset(self, index: Sequence[Index], strides: Sequence[int], position: Position) -> Expression:
@@ -52,8 +53,7 @@ class Addressing:
         return offset
 
     def _flat(self, load: Load, place: Place, position: Position) -> Expression:
-        shape = place.slot.shape
-        strides = place.strides or [int(np.prod(shape[n + 1 :])) for n in range(len(shape))]
+        strides = strides_of(place.slot.shape) if place.strides is None else place.strides
         return place.start + self._offset(load.index, strides, position)
 
     def _in_global_memory(self, slot: Slot, offset: Expression) -> p.Subscript:
@@ -70,9 +70,19 @@ class Addressing:
             self._variables[slot] = arguments.per_entity(slot.name, Role.SCRATCH, dtype, (slot.size,), meaning, subject)
         return p.Subscript(self._variables[slot], (self.group, offset, arguments.lane))
 
+    def shared(self, size: int) -> p.Variable:
+        """Return the array in shared memory, which gets at least a size."""
+        self._shared = self._shared or self.builder.declare("tensors", (size,))
+        self.builder.share(self._shared, size)
+        return self._shared
+
     def tensor(self, load: Load, position: Position) -> Target:
         place = self.storage[load.tensor]
         slot = place.slot
+        if slot.home == Home.SHARED:
+            cells = self.arguments.cells
+            at = cells * self._flat(load, place, position) + self.arguments.lane
+            return p.Subscript(self.shared(cells * slot.size), (at,))
         if slot.home != Home.FAST:
             return self._in_global_memory(slot, self._flat(load, place, position))
         if place.strides is None:
@@ -91,14 +101,19 @@ class Addressing:
     def table(self, load: Load, position: Position, padded: Mapping[Axis, int] | None = None) -> p.Subscript:
         """With `padded`, the table gets zeros up to those lengths of its axes."""
         values = load.values
-        shape = tuple((padded or {}).get(axis, axis.size) for axis in load.axes)
+        lengths: dict[Index, int] = {axis: length for axis, length in (padded or {}).items()}
+        shape = tuple(lengths.get(entry, size) for entry, size in zip(load.index, values.shape[2:], strict=True))
         sides = [side for side, n in zip(self.arguments.integral.sides, values.shape, strict=False) if n > 1]
         if (load.array, shape) not in self._tables:
             widths = [(0, 0), (0, 0), *((0, new - old) for new, old in zip(shape, values.shape[2:], strict=True))]
             kept = [n for n in values.shape[:2] if n > 1]
             table = np.pad(values, widths).reshape(*kept, *shape)
+            if self.arguments.mixes_placements:  # the entries that a warp reads at once then share a sector
+                table = np.moveaxis(table, range(len(kept)), range(-len(kept), 0))
             self._tables[load.array, shape] = self.builder.table(f"{load.array.name}_table", table)
-        index = (*map(self.arguments.placement, sides), *(position[axis] for axis in load.axes))
+        placements = tuple(map(self.arguments.placement, sides))
+        own = tuple(self._offset([entry], [1], position) for entry in load.index)
+        index = own + placements if self.arguments.mixes_placements else placements + own
         return p.Subscript(self._tables[load.array, shape], index)
 
     def leaf(self, leaf: Expr, position: Position) -> Target:

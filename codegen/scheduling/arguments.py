@@ -28,7 +28,9 @@ _DOFS = {
 class Arguments:
     """Arrays with a value for each entity have the axes (batch, ..., entity), for batches of `cells` entities."""
 
-    def __init__(self, builder: Builder, request: Request, cells: int) -> None:
+    def __init__(self, builder: Builder, request: Request, cells: int, mixes_placements: bool = False) -> None:
+        #: Whether a batch may hold facets that lie differently in their cells, and so can hold neighbours.
+        self.mixes_placements = mixes_placements
         self.builder = builder
         self.request = request
         self.integral = request.integral
@@ -73,6 +75,12 @@ class Arguments:
         return p.Subscript(self.declare(stem, role, "int32", (None,), meaning, subject), (self.batch_in_mesh,))
 
     def placement(self, side: str) -> p.Subscript:
+        if self.mixes_placements:
+            meaning = f"how each entity lies in {_WHOSE[side]}"
+            subject = Subject(side=side)
+            return self.entry(
+                self.per_entity("placement" + SUFFIX[side], Role.PLACEMENT, "uint8", (), meaning, subject)
+            )
         meaning = f"how each batch's entities lie in {_WHOSE[side]}"
         return self.per_batch("placement" + SUFFIX[side], Role.PLACEMENT, meaning, Subject(side=side))
 

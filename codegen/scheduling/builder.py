@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -64,6 +64,8 @@ class _Nest:
     constraints: dict[str, str] = field(default_factory=dict)
     axes: list[tuple[str, str]] = field(default_factory=list)
     statements: list[_Statement] = field(default_factory=list)
+    #: A helper that all threads of a block run together, in place of statements.
+    call: lp.CInstruction | None = None
 
 
 class _DataFlow:
@@ -122,6 +124,13 @@ class Builder:
         space = lp.AddressSpace.PRIVATE
         self.temporaries[name] = lp.TemporaryVariable(name, np.dtype(dtype or self.dtype), shape, space, order="C")
         return p.Variable(name)
+
+    def share(self, array: p.Variable, size: int) -> None:
+        """Put an array in shared memory, with at least a size."""
+        known = self.temporaries[array.name]
+        if known.address_space != lp.AddressSpace.LOCAL or known.shape[0] < size:
+            shape = (max(size, known.shape[0]),)
+            self.temporaries[array.name] = lp.TemporaryVariable(array.name, known.dtype, shape, lp.AddressSpace.LOCAL)
 
     def table(self, stem: str, values: np.ndarray) -> p.Variable:
         """Declare an array of constants, unless there is an equal one."""
@@ -186,6 +195,11 @@ class Builder:
     def emit(self, target: p.Variable | p.Subscript, value: Expression, is_atomic: bool = False) -> None:
         self._nests[-1].statements.append(_Statement(target, value, self._loops, self._conditions, is_atomic))
 
+    def call(self, text: str, reads: Iterable[p.Variable], writes: Sequence[p.Variable]) -> None:
+        """Make the call of a helper the whole of the current nest."""
+        names = frozenset(variable.name for variable in reads)
+        self._nests[-1].call = lp.CInstruction([], text, names, tuple(writes), within_inames=self._loops)
+
     def let(self, stem: str, value: Expression, dtype: str | None = None) -> p.Variable:
         variable = self.declare(stem, dtype=dtype)
         self.emit(variable, value)
@@ -201,7 +215,7 @@ class Builder:
             tags = frozenset([InNest(number, nest.stage, tuple(nest.axes))])
             within_nest = _DataFlow()
             all_reads: set[str] = set()
-            own: list[lp.Assignment] = []
+            own: list[lp.InstructionBase] = []
             for statement in nest.statements:
                 label = f"s{number}_{len(own)}"
                 written = name_of(statement.target)
@@ -222,6 +236,9 @@ class Builder:
                         **final,
                     )
                 )
+            if nest.call:
+                all_reads |= nest.call.read_variables
+                own.append(nest.call.copy(id=f"s{number}_0", depends_on=frozenset([nest.title]), tags=tags, **final))
             members[nest.title] = [instruction.id for instruction in own]
             writes = {name_of(statement.target) for statement in nest.statements}
             titles = between_nests.add(nest.title, all_reads | writes, writes)
@@ -243,6 +260,7 @@ class Builder:
         atomic = {name_of(s.target) for nest in self._nests for s in nest.statements if s.is_atomic}
         written = {given.name for given in inputs if given.written}
         writers = [x.id for x in instructions if isinstance(x, lp.Assignment) and name_of(x.assignee) in written]
+        writers += [x.id for x in instructions if isinstance(x, lp.CInstruction)]
         return lp.LoopKernel(
             list(map(isl.BasicSet, domains)),
             instructions,

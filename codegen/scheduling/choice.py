@@ -21,12 +21,14 @@ from mcfc.codegen.terms.analysis import Analysis, analyse
 #: thread can do in its registers. On request it may be as long as compilers take in reasonable time.
 _UNROLLED = {Mapping.LANES: 1500, Mapping.THREADS: 700, Mapping.TEAMS: 700, Mapping.PLAIN: 0}
 _UNROLLED_ON_REQUEST = 20_000
+#: A GPU thread whose dofs and results are no more than this has registers for a longer body.
+_REALS_IN_REGISTERS = 64
 #: Up to this many functions, a tensor-product element is too small for sum factorisation to pay.
 _SMALL_ELEMENT = 8
 #: Past this many flops, unrolled code for a vector spills and loads each literal, and a flop costs this much more.
 _SPILLING_FLOPS, _SPILLING_COST = 1000, 1.7
-#: The threads in a block, where each has a cell; and the cells in a plain batch, which fill a warp.
-_BLOCK, _PLAIN_BATCH = 128, 32
+#: The cells in a plain batch, which fill a warp.
+_PLAIN_BATCH = 32
 _WIDEST_VECTOR = 16
 _AVX512_BYTES = 64
 
@@ -63,6 +65,9 @@ def _unrolling_limit(analysis: Analysis, program: ir.Program) -> int:
     largest = max((max(block.shape) for block in analysis.blocks), default=1)
     if largest > _SMALL_ELEMENT and sum_factorisation.applies(program, analysis.points):
         return 0
+    is_vector_on_gpu = wanted.mapping in (Mapping.THREADS, Mapping.TEAMS) and len(request.output_arguments) == 1
+    if is_vector_on_gpu and counting.moved_reals(program) <= _REALS_IN_REGISTERS:
+        return _UNROLLED[Mapping.LANES]
     return _UNROLLED[wanted.mapping]
 
 
@@ -113,6 +118,8 @@ def _strategy(request: Request) -> Strategy:
         return Strategy.TWO_PASS
     if request.schedule.strategy != Strategy.OPEN:
         return request.schedule.strategy
+    if request.schedule.mapping in (Mapping.THREADS, Mapping.TEAMS):
+        return Strategy.BLOCKS
     # All cells add to a Real dof, and only the second pass keeps the digits of so long a sum.
     fields = [field for v in request.integral.arguments for field in layout_of(v.ufl_element()).fields]
     if request.schedule.mapping != Mapping.LANES or any(field.basis.shared_by_all for field in fields):
@@ -135,15 +142,10 @@ def _lanes(request: Request, best: Candidate) -> int:
 
 
 def schedule_for(request: Request, best: Candidate) -> Schedule:
-    """Make all choices but the width of a team, which `occupancy` makes."""
+    """Make all choices but the shape of a GPU's blocks, which `mapping` makes."""
     body = best.body
     mapping = request.schedule.mapping
     if mapping == Mapping.TEAMS and body == Body.UNROLLED:
         mapping = Mapping.THREADS
-    widths = {
-        Mapping.LANES: _lanes(request, best),
-        Mapping.THREADS: _BLOCK,
-        Mapping.PLAIN: _PLAIN_BATCH,
-        Mapping.TEAMS: 0,
-    }
-    return Schedule(mapping, request.schedule.width or widths[mapping], _strategy(request), body)
+    widths = {Mapping.LANES: _lanes(request, best), Mapping.PLAIN: _PLAIN_BATCH}
+    return Schedule(mapping, request.schedule.width or widths.get(mapping, 0), _strategy(request), body)

@@ -6,6 +6,7 @@ A transformation visits every instruction of its kernel, so each nest of loops i
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Sequence
 
 import islpy as isl
@@ -14,14 +15,15 @@ import pymbolic.primitives as p
 from loopy.isl_helpers import make_slab
 from loopy.kernel.data import Iname, LocalInameTag
 from loopy.kernel.tools import DomainChanger
-from loopy.transform.privatize import ExtraInameIndexInserter
 
 from mcfc.codegen.scheduling.occupancy import TeamPlan, Tile
+from mcfc.codegen.scheduling.storage import Home, reals_in
 from mcfc.codegen.scheduling.tags import (
     BATCH,
     LANE,
     MEMBER,
     ByThread,
+    CopiesTable,
     InNest,
     Rolled,
     Unrolled,
@@ -45,14 +47,6 @@ def _nest_of(instruction: lp.InstructionBase) -> InNest:
     return tag
 
 
-def _reads(instruction: lp.InstructionBase) -> set[str]:
-    return names_in(instruction.expression) if isinstance(instruction, lp.Assignment) else set()
-
-
-def _writes(instruction: lp.InstructionBase) -> set[str]:
-    return {name_of(instruction.assignee)} if isinstance(instruction, lp.Assignment) else set()
-
-
 def _on_unit(
     transformation: Callable[..., lp.TranslationUnit], kernel: lp.LoopKernel, *args: object, **options: object
 ) -> lp.LoopKernel:
@@ -67,7 +61,8 @@ def _nests(kernel: lp.LoopKernel) -> list[lp.LoopKernel]:
         instructions = list(group)
         assignments = [x for x in instructions if isinstance(x, lp.Assignment)]
         names = names_in(*((x.assignee, x.expression) for x in assignments)).union(
-            *(x.within_inames for x in instructions)
+            *(x.within_inames for x in instructions),
+            *(x.read_variables for x in instructions if isinstance(x, lp.CInstruction)),
         )
         domains = outer + [d for d in kernel.domains[len(outer) :] if names & set(d.get_var_dict())]
         loops = [name for domain in domains for name in domain.get_var_names(isl.dim_type.set)]
@@ -141,6 +136,28 @@ def _a_block_for_each_batch(kernel: lp.LoopKernel) -> lp.LoopKernel:
     return lp.tag_inames(kernel, {BATCH: "g.0", LANE: "l.0"})
 
 
+def _with_members(kernel: lp.LoopKernel, count: int) -> lp.LoopKernel:
+    """This loop sets the second width of the block, even if no nest has work for so many threads."""
+    return kernel.copy(
+        domains=[*kernel.domains, isl.BasicSet(f"{{ [{MEMBER}]: 0 <= {MEMBER} < {count} }}")],
+        inames=dict(kernel.inames) | {MEMBER: Iname(MEMBER, frozenset([LocalInameTag(1)]))},
+    )
+
+
+def with_helpers(kernel: lp.LoopKernel, team: int) -> lp.LoopKernel:
+    """Give each thread of a cell some others, which only take part in the block's sums."""
+    is_first = frozenset([p.Comparison(p.Variable(MEMBER), "<", 1)])
+    instructions = [
+        x.copy(
+            within_inames=x.within_inames | {MEMBER},
+            predicates=frozenset() if isinstance(x, lp.CInstruction) else is_first,
+        )
+        for x in kernel.instructions
+    ]
+    races = [f"write_race({x.id})" for x in instructions]
+    return _with_members(kernel.copy(instructions=instructions, silenced_warnings=races), team)
+
+
 def threads(kernel: lp.LoopKernel, unroll: bool) -> lp.LoopKernel:
     """Give each cell a thread. With `unroll`, no loop is left, so that all arrays can lie in registers."""
     kernel = sequential(_a_block_for_each_batch(kernel))
@@ -169,6 +186,17 @@ def _padded(part: lp.LoopKernel, loop: str, multiple: int) -> lp.LoopKernel:
     return part.copy(instructions=instructions)
 
 
+def _as_one_loop(part: lp.LoopKernel, loops: list[str], name: str) -> lp.LoopKernel:
+    """loopy bounds a joined loop through the divisions that give the old indices, and would print those as guards."""
+    lengths = {loop: part.get_constant_iname_length(loop) for loop in part.all_inames() - {BATCH, LANE}}
+    lengths[name] = math.prod(lengths.pop(loop) for loop in loops)
+    part = lp.join_inames(part, loops, name)
+    changer = DomainChanger(part, (name,))
+    names = changer.domain.get_var_names(isl.dim_type.set)
+    bounds = " and ".join(f"0 <= {loop} < {lengths[loop]}" for loop in names)
+    return changer.get_kernel_with(isl.BasicSet(f"{{ [{', '.join(names)}]: {bounds} }}"))
+
+
 def _with_long_sums_rolled(part: lp.LoopKernel) -> lp.LoopKernel:
     """In straight-line code, a compiler keeps the entries of a table in registers for the next stage that reads it."""
     tags: dict[str, Rolled] = {}
@@ -188,7 +216,7 @@ class _Teams:
     def _spread(self, part: lp.LoopKernel, loops: list[str], name: str, is_rolled: bool = False) -> lp.LoopKernel:
         """Share the iterations of some loops among a team, the last loop along neighbouring threads."""
         if len(loops) > 1:
-            part = lp.join_inames(part, loops, name)
+            part = _as_one_loop(part, loops, name)
         joined = name if len(loops) > 1 else loops[0]
         if part.get_constant_iname_length(joined) <= self.plan.team:
             return lp.tag_inames(part, {joined: "l.1"})
@@ -212,11 +240,12 @@ class _Teams:
             prefetch_insn_id=f"copy_{name}",
         )
         copy = part.temporary_variables[name].copy(dtype=part.temporary_variables[name_of(table)].dtype)
-        part = part.copy(temporary_variables=dict(part.temporary_variables) | {name: copy})
+        instructions = [x.tagged(CopiesTable()) if x.id == f"copy_{name}" else x for x in part.instructions]
+        part = part.copy(instructions=instructions, temporary_variables=dict(part.temporary_variables) | {name: copy})
         loops = [loop for loop in loops if loop in part.all_inames()]
         entry = f"{name}_entry" if len(loops) > 1 else loops[0]
         if len(loops) > 1:
-            part = lp.join_inames(part, loops, entry)
+            part = _as_one_loop(part, loops, entry)
         part = lp.split_iname(_padded(part, entry, self.plan.cells), entry, self.plan.cells, inner_tag="l.0")
         return self._spread(part, [f"{entry}_outer"], "")
 
@@ -231,7 +260,8 @@ class _Teams:
             if not by_thread & names_in(*uses):
                 continue
             part = part.copy(temporary_variables=dict(part.temporary_variables) | {name: table.tagged(ByThread())})
-            is_simple = len(uses) == 1 and all(isinstance(index, p.Variable | int) for index in uses[0].index_tuple)
+            loops = [x for x in uses[0].index_tuple if not isinstance(x, int)]
+            is_simple = len(uses) == 1 and all(isinstance(x, p.Variable) and x.name in part.inames for x in loops)
             is_worth_it = table.initializer.dtype.kind == "f" and table.initializer.size >= _SMALLEST_PREFETCH
             if is_simple and is_worth_it and table.initializer.nbytes <= self.table_bytes:
                 self.table_bytes -= table.initializer.nbytes
@@ -241,6 +271,8 @@ class _Teams:
     def nest(self, part: lp.LoopKernel) -> lp.LoopKernel:
         nest = _nest_of(part.instructions[0])
         loops = dict(nest.loops)
+        if isinstance(part.instructions[-1], lp.CInstruction):
+            return part
         if not loops:  # one thread of the team does it
             once = f"{_ONCE}{nest.number}"
             domains = [*part.domains, isl.BasicSet(f"{{ [{once}]: 0 <= {once} < 1 }}")]
@@ -254,7 +286,8 @@ class _Teams:
             tiled = None
             is_whole = False
         spread = [name for name in loops.values() if not (is_whole and name == tiled)]
-        part = self._place_tables(part, set(spread), nest.number)
+        indices = {name for name, x in part.temporary_variables.items() if not x.shape and x.dtype.is_integral()}
+        part = self._place_tables(part, {*spread, *indices, LANE}, nest.number)
         if tiled is not None and not is_whole:
             part = lp.split_iname(part, tiled, tile.size)
             spread[spread.index(tiled)] = f"{tiled}_outer"
@@ -270,44 +303,20 @@ class _Teams:
         return lp.tag_inames(part, {tiled: "ilp.seq"})
 
 
-def _shared_variables(parts: Sequence[lp.LoopKernel]) -> set[str]:
-    """Return the temporaries that pass from one nest to another."""
-    users: dict[str, int] = {}
-    for part in parts:
-        for name, variable in part.temporary_variables.items():
-            users[name] = users.get(name, 0) + (variable.initializer is None)
-    return {name for name, count in users.items() if count > 1}
-
-
-def _in_shared_memory(part: lp.LoopKernel, names: set[str], cells: int) -> lp.LoopKernel:
-    """Give variables an axis over the cells. loopy's privatization would skip the nests that only read them."""
-    own = names & set(part.temporary_variables)
-    shared = {
-        name: lp.TemporaryVariable(name, x.dtype, (*x.shape, cells), lp.AddressSpace.LOCAL, order="C")
-        for name, x in part.temporary_variables.items()
-        if name in own
-    }
-    inserter = ExtraInameIndexInserter(dict.fromkeys(own, (p.Variable(LANE),)), {LANE: 0})
-    instructions = [x.with_transformed_expressions(inserter) for x in part.instructions]
-    return part.copy(instructions=instructions, temporary_variables=dict(part.temporary_variables) | shared)
-
-
-def _with_barriers(
-    groups: Sequence[list[lp.InstructionBase]], kernel: lp.LoopKernel, private: set[str]
-) -> list[lp.InstructionBase]:
-    """Join groups of instructions, with a barrier before each that touches what others have since the last one."""
+def _with_barriers(parts: Sequence[lp.LoopKernel], plan: TeamPlan) -> list[lp.InstructionBase]:
+    """Join the nests, with a barrier before each stage that waits. Tables are copied first, and wait for one too."""
     within = frozenset([BATCH, LANE, MEMBER])
-    workspaces = {argument.name for argument in kernel.args if argument.is_output and argument.name != "output"}
-    result: list[lp.InstructionBase] = []
-    pending: list[str] = []
+    memory = "global" if reals_in(plan.storage, Home.SCRATCH) else "local"
+    result = [x for part in parts for x in part.instructions if x.tags_of_type(CopiesTable)]
+    pending = [x.id for x in result]
     barrier: frozenset[str] = frozenset()
-    read: set[str] = set()
-    written: set[str] = set()
-    for group in groups:
-        reads = set().union(*map(_reads, group)) - private - {"output"}
-        writes = set().union(*map(_writes, group)) - private - {"output"}
-        if reads & written or writes & (read | written) - {"stash"}:
-            memory = "global" if workspaces - {"stash"} else "local"
+    waiting = set(plan.waiting)
+    for part in parts:
+        stage = _nest_of(part.instructions[0]).stage
+        own = [x for x in part.instructions if not x.tags_of_type(CopiesTable)]
+        has_own_barrier = isinstance(own[-1], lp.CInstruction)
+        needs_copies = not barrier and len(own) < len(part.instructions)
+        if (stage in waiting or needs_copies) and not has_own_barrier:
             label = f"barrier_{len(result)}"
             waits = barrier.union(pending)
             result.append(
@@ -317,38 +326,21 @@ def _with_barriers(
             )
             barrier = frozenset([label])
             pending = []
-            read = set()
-            written = set()
-        read |= reads
-        written |= writes
-        pending += [x.id for x in group]
-        for x in group:
-            is_start = isinstance(x, lp.NoOpInstruction)
-            result.append(x.copy(depends_on=x.depends_on | barrier, within_inames=within) if is_start else x)
+            waiting.discard(stage)
+        pending += [x.id for x in own]
+        for x in own:
+            is_of_all = isinstance(x, lp.NoOpInstruction | lp.CInstruction)
+            result.append(x.copy(depends_on=x.depends_on | barrier, within_inames=within) if is_of_all else x)
     return result
 
 
 def teams(kernel: lp.LoopKernel, plan: TeamPlan) -> lp.LoopKernel:
-    """Give each cell a team of threads, which share the iterations of each nest, and its results in shared memory."""
+    """Give each cell a team of threads, which share the iterations of each nest."""
     kernel = _a_block_for_each_batch(kernel)
-    parts = _nests(kernel)
-    shared = _shared_variables(parts)
     schedule = _Teams(plan)
-    parts = [_transformed(_in_shared_memory(part, shared, plan.cells), schedule.nest) for part in parts]
-    copies = [x for part in parts for x in part.instructions if x.id.startswith("copy_")]
-    groups = [copies, *([x for x in part.instructions if not x.id.startswith("copy_")] for part in parts)]
-    private = {
-        name
-        for part in parts
-        for name, x in part.temporary_variables.items()
-        if x.address_space == lp.AddressSpace.PRIVATE
-    }
-    kernel = _joined(kernel, parts, _with_barriers(groups, kernel, private))
+    parts = [_transformed(part, schedule.nest) for part in _nests(kernel)]
+    kernel = _joined(kernel, parts, _with_barriers(parts, plan))
     # loopy does not notice that a loop of one iteration cannot race with itself.
     alone = [x.id for x in kernel.instructions if any(name.startswith(_ONCE) for name in x.within_inames)]
-    # This loop sets the width of the block, even if no nest has work for so many threads.
-    return kernel.copy(
-        silenced_warnings=[*kernel.silenced_warnings, *(f"write_race({label})" for label in alone)],
-        domains=[*kernel.domains, isl.BasicSet(f"{{ [{MEMBER}]: 0 <= {MEMBER} < {plan.team} }}")],
-        inames=dict(kernel.inames) | {MEMBER: Iname(MEMBER, frozenset([LocalInameTag(1)]))},
-    )
+    races = [*kernel.silenced_warnings, *(f"write_race({label})" for label in alone)]
+    return _with_members(kernel.copy(silenced_warnings=races), plan.team)

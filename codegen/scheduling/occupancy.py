@@ -1,45 +1,47 @@
-"""The shape of a GPU's blocks, chosen with the tiles of each thread under one budget of registers and shared memory."""
+"""The shape of a GPU's blocks, chosen with the tiles of each thread under one budget of registers and shared memory.
+
+Times are cycles of a multiprocessor. Their model is a small one of the estimate in `bench/gpu`: the arithmetic, the
+shared memory and the latency of a block each take their own time, and those overlap, but not fully.
+"""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from mcfc.codegen.scheduling.storage import Home, Storage, plan_storage, reals_in
+from mcfc.codegen.scheduling.block_sums import extra_reals
+from mcfc.codegen.scheduling.sharing import Sharing, stages_that_wait
+from mcfc.codegen.scheduling.storage import Home, Storage, reals_in
 from mcfc.codegen.spec.request import Request
 from mcfc.codegen.spec.schedules import MOST_THREADS
 from mcfc.codegen.stages import counting, ir
 
 #: Sums that a thread keeps in registers. With 8 in float64, and their operands, it stays well within 128 registers.
 _LONGEST_TILE = 8
-#: Resident threads that hide the latency of memory well enough, and the fewest that any kernel should have.
-_ENOUGH_THREADS, FEWEST_THREADS = 768, 256
+#: The fewest resident threads that a kernel should have.
+FEWEST_THREADS = 256
 #: The blocks that a multiprocessor can hold, and the shared memory that the driver takes from it for each.
 _MOST_RESIDENT_BLOCKS, _RESERVED_BYTES = 32, 1024
-#: How a block's time divides between issuing its warps' instructions and holding its place on the multiprocessor.
-_ISSUING, _HOLDING = 0.7, 0.3
-#: Among shapes within 1% of each other, the block closest to this size wins.
-_USUAL_BLOCK = 128
+#: The rounds in which a team may take the items of the stage that it is made to fit.
+_MOST_ROUNDS = 5
 #: The most cells in a block.
 _MOST_CELLS = 128
-#: A read or a write of global memory, in multiply-adds.
-_MEMORY_COST = 8
-#: Global memory comes in sectors of this many bytes.
-_SECTOR = 32
-
-
-class _Registers(NamedTuple):
-    """What ptxas usually takes for a thread, and what it is allowed."""
-
-    usual: int
-    allowed: int
-
-
-#: By the most reals that a thread needs at once. These are ptxas's steps for 24, 16, 12 and 8 warps. Left to itself, it
-#: spills a little to reach its next step; with these allowances, no kernel that was tried spills.
-_REGISTERS = {30: _Registers(80, 128), 50: _Registers(128, 168), math.inf: _Registers(168, 256)}
+#: The instructions for a flop of straight-line code, in which not every product has a sum to join.
+_INSTRUCTIONS = 0.65
+#: What a warp waits for: an instruction of its own, a barrier with the first load after it, and the dofs of a cell.
+_INSTRUCTION_LATENCY, _STAGE_LATENCY, _MEMORY_LATENCY = 10, 130, 1600
+#: Shared memory takes this much longer where the cells of a block do not divide its banks evenly.
+_CONFLICTS = 1.3
+#: The times add up in this norm.
+_OVERLAP = 2.5
+#: For a real that passes through a workspace in global memory, and for one of a lone cell in the second pass.
+_WORKSPACE_CYCLES, _SECOND_PASS_CYCLES = 3, 3.3
+#: The accesses that gathering a dof, or adding up an entry, is worth.
+_MOVING = 4
+#: The registers of a thread, by the most reals that it needs at once. ptxas steps so for 24, 16, 12 and 8 warps.
+_REGISTERS = {30: 80, 60: 128, 84: 168, math.inf: 256}
 
 
 class Tile(NamedTuple):
@@ -50,6 +52,7 @@ class Tile(NamedTuple):
 
 
 class TeamPlan(NamedTuple):
+    program: ir.Program
     cells: int
     team: int
     storage: Storage
@@ -57,6 +60,8 @@ class TeamPlan(NamedTuple):
     tiles: dict[int, Tile]
     #: The numbers of the stages that are neither a gather nor a scatter.
     computing: frozenset[int]
+    #: Those before which the team waits at a barrier.
+    waiting: frozenset[int]
     #: The shared memory that tables may take without costing a resident block that counts.
     table_bytes: int
     #: The blocks that are to be resident at once, which tells the compiler how many registers it may use.
@@ -73,19 +78,25 @@ class _Shape(NamedTuple):
 
 
 class _Work(NamedTuple):
-    """Items that threads can take, and the cost of each."""
+    """Items that threads can take, with the arithmetic instructions and the accesses to memory of each."""
 
     items: int
-    cost: float
+    arithmetic: float
+    accesses: float
+
+    @property
+    def instructions(self) -> float:
+        return self.arithmetic + self.accesses
 
 
 def _tiled(stage: ir.Contract, size: int) -> _Work:
     """The entries of a tile share the loads, and the inner sums, of all operands but the first."""
-    cost = 0.0
+    arithmetic, accesses = 0, float(size)
     for summed, terms in stage.sums().items():
-        firsts = len({term.operands[0] for term in terms})
-        cost += ir.size_of(summed) * (firsts * size + sum(len(term.operands) - 1 for term in terms))
-    return _Work(ir.size_of(stage.result.axes) // size, cost + size)
+        firsts = size * len({term.operands[0] for term in terms})
+        arithmetic += ir.size_of(summed) * (firsts + sum(max(len(term.operands) - 2, 0) for term in terms))
+        accesses += ir.size_of(summed) * (firsts / 2 + len({x for term in terms for x in term.operands[1:]}))
+    return _Work(ir.size_of(stage.result.axes) // size, arithmetic, accesses)
 
 
 def _best_tile(stage: ir.Contract, team: int) -> Tile:
@@ -95,20 +106,22 @@ def _best_tile(stage: ir.Contract, team: int) -> Tile:
 
     def time(tile: Tile) -> float:
         work = _tiled(stage, tile.size)
-        return math.ceil(work.items / team) * work.cost
+        return math.ceil(work.items / team) * work.instructions
 
     return min([Tile("", 1), *tiles], key=time)
 
 
-def _work(stage: ir.Stage, flops: int, team: int) -> list[_Work]:
-    if isinstance(stage, ir.Contract):
-        return [_tiled(stage, _best_tile(stage, team).size)]
+def _fixed_work(stage: ir.Stage) -> list[_Work]:
+    """Return the work of a stage that has no tiles to choose."""
     if isinstance(stage, ir.Pointwise):
         items = ir.size_of(stage.axes)
-        return [_Work(items, flops / 2 / items + len(stage.assignments))]
+        arithmetic = _INSTRUCTIONS * counting.operations(stage.values)
+        return [_Work(items, arithmetic, len(ir.reads(stage)) + len(stage.assignments))]
     if isinstance(stage, ir.Gather):
-        return [_Work(stage.axis.size, _MEMORY_COST * len(stage.targets))]
-    return [_Work(ir.size_of(entry.value.axes), _MEMORY_COST) for entry in stage.entries]
+        return [_Work(stage.axis.size, 0, _MOVING * len(stage.targets))]
+    if isinstance(stage, ir.Scatter):
+        return [_Work(sum(ir.size_of(entry.value.axes) for entry in stage.entries), 1, _MOVING)]
+    return []
 
 
 def _live_values(stage: ir.Contract, team: int) -> int:
@@ -118,94 +131,101 @@ def _live_values(stage: ir.Contract, team: int) -> int:
     return _best_tile(stage, team).size * (1 + len(firsts)) + len(others)
 
 
-def _shapes(request: Request, team: int) -> Iterator[_Shape]:
-    """Blocks are whole warps, unless a width that was asked for rules that out."""
+def _shapes(request: Request, team: int, items: set[int]) -> Iterator[_Shape]:
+    """A team takes the items of some stage in a few even rounds. Its block has cells enough to fill whole warps."""
     warp = request.processor.warp
-    counts = [request.cells] if request.cells else [_MOST_CELLS >> n for n in range(_MOST_CELLS.bit_length())]
-    for cells in counts:
-        step = warp // math.gcd(warp, cells)
-        widths = [team] if team else range(max(step, 2), MOST_THREADS // cells + 1, step)
-        yield from (_Shape(cells, width) for width in widths if cells * width <= MOST_THREADS or request.cells)
+    even = {math.ceil(count / rounds) for count in items for rounds in range(1, _MOST_ROUNDS + 1)}
+    widest = MOST_THREADS // (request.cells or 1)
+    for width in [team] if team else sorted({max(2, min(own, widest)) for own in (*even, widest)}):
+        counts = {min(threads // width, _MOST_CELLS) for threads in range(warp, MOST_THREADS + 1, warp)}
+        counts |= {cells for n in range(_MOST_CELLS.bit_length()) if (cells := 2**n) * width <= MOST_THREADS}
+        yield from (_Shape(cells, width) for cells in ([request.cells] if request.cells else sorted(counts - {0})))
 
 
 class _Planner:
     def __init__(self, request: Request, program: ir.Program) -> None:
         self.processor = request.processor
         self.itemsize = request.itemsize
+        self.slowdown = self.processor.float64_slowdown if request.dtype == "float64" else 1
         self.program = program
-        self.flops = [counting.stage_flops(stage) for stage in program.stages]
-        self.live = {n: counting.live_values(x) for n, x in enumerate(program.stages) if isinstance(x, ir.Pointwise)}
+        self.entries = counting.scattered_entries(program)
+        self.contractions = [stage for stage in program.stages if isinstance(stage, ir.Contract)]
+        self.fixed_work = [work for stage in program.stages for work in _fixed_work(stage)]
+        #: For each pointwise stage: its items, the reals that it needs at once, and those that all items share.
+        self.live = [
+            (ir.size_of(stage.axes), counting.live_values(stage), sum(not load.axes for load in ir.reads(stage)))
+            for stage in program.stages
+            if isinstance(stage, ir.Pointwise)
+        ]
+        self.sharing = Sharing(program)
         self.storage = functools.cache(self._storage)
         self.work = functools.cache(self._work)
         self.registers = functools.cache(self._registers)
 
     def _storage(self, cells: int) -> Storage:
-        return plan_storage(self.program, self.processor.block_memory // self.itemsize // cells, points_first=False)
+        reals = self.processor.block_memory // self.itemsize - extra_reals(MOST_THREADS)
+        return self.sharing.storage(reals // cells)
 
     def _work(self, team: int) -> list[_Work]:
-        stages = zip(self.program.stages, self.flops, strict=True)
-        return [work for stage, flops in stages for work in _work(stage, flops, team)]
+        return self.fixed_work + [_tiled(stage, _best_tile(stage, team).size) for stage in self.contractions]
 
-    def _registers(self, team: int) -> _Registers:
-        live = 0
-        for n, stage in enumerate(self.program.stages):
-            if isinstance(stage, ir.Contract):
-                live = max(live, _live_values(stage, team))
-            elif isinstance(stage, ir.Pointwise):
-                # A thread that takes several points keeps what they have in common.
-                common = sum(not load.axes for load in ir.reads(stage)) if ir.size_of(stage.axes) > team else 0
-                live = max(live, self.live[n] + common)
-        return next(registers for most, registers in _REGISTERS.items() if live <= most)
+    def _registers(self, team: int) -> int:
+        """A thread that takes several items keeps what they have in common."""
+        counts = [_live_values(stage, team) for stage in self.contractions]
+        counts += [live + common * (items > team) for items, live, common in self.live]
+        words = max(counts, default=0) * self.itemsize / 8
+        return next(registers for most, registers in _REGISTERS.items() if words <= most)
 
-    def shared_bytes(self, cells: int) -> int:
-        return cells * self.itemsize * reals_in(self.storage(cells), Home.FAST)
+    def shared_bytes(self, shape: _Shape) -> int:
+        tensors = shape.cells * reals_in(self.storage(shape.cells), Home.SHARED)
+        return self.itemsize * (tensors + extra_reals(shape.threads))
 
-    def _in_whole_warps(self, threads: int) -> int:
-        return math.ceil(threads / self.processor.warp) * self.processor.warp
+    def _warps(self, threads: int) -> int:
+        return math.ceil(threads / self.processor.warp)
 
-    def usual_blocks(self, shape: _Shape) -> int:
-        return self._blocks(shape, self.registers(shape.team).usual)
-
-    def sure_blocks(self, shape: _Shape) -> int:
-        return self._blocks(shape, self.registers(shape.team).allowed)
-
-    def _blocks(self, shape: _Shape, registers: int) -> int:
+    def blocks(self, shape: _Shape) -> int:
         """Return the blocks that a multiprocessor holds at once."""
         processor = self.processor
-        threads = min(processor.threads, processor.registers // registers)
-        by_memory = processor.shared_memory // (self.shared_bytes(shape.cells) + _RESERVED_BYTES)
-        return max(1, min(threads // self._in_whole_warps(shape.threads), by_memory, _MOST_RESIDENT_BLOCKS))
+        threads = min(processor.threads, processor.registers // self.registers(shape.team))
+        by_memory = processor.shared_memory // (self.shared_bytes(shape) + _RESERVED_BYTES)
+        return max(1, min(threads // processor.warp // self._warps(shape.threads), by_memory, _MOST_RESIDENT_BLOCKS))
 
-    def _time_per_cell(self, shape: _Shape) -> float:
+    def time_per_cell(self, shape: _Shape) -> float:
+        """A warp costs the same however many of its lanes are active."""
         cells, team = shape
-        # A warp costs the same however many of its lanes are active. One that waits at a barrier only takes up room.
-        issued = sum(self._in_whole_warps(work.items * cells) * work.cost for work in self.work(team))
-        held = sum(math.ceil(work.items / team) * shape.threads * work.cost for work in self.work(team))
-        # What does not fit in shared memory is written once to global memory, and read about three times.
-        spilled = 4 * _MEMORY_COST * cells * reals_in(self.storage(cells), Home.SCRATCH)
-        latency = max(1, _ENOUGH_THREADS / (shape.threads * self.usual_blocks(shape))) ** 2
-        # With few cells, a row of a dof map is shorter than a sector, and a block's part of it is not aligned.
-        scattered = 1 + 0.1 * max(0, _SECTOR / (4 * cells) - 1)
-        idle_lanes = self._in_whole_warps(shape.threads) / shape.threads
-        return (_ISSUING * issued + _HOLDING * held + spilled) * latency * scattered * idle_lanes / cells
-
-    def rank(self, shape: _Shape) -> tuple[bool, bool, float, int]:
-        """The best shape has the lowest."""
-        is_starved = shape.threads * self.sure_blocks(shape) < FEWEST_THREADS
-        needs_workspace = reals_in(self.storage(shape.cells), Home.SCRATCH) > 0
-        time = round(math.log(self._time_per_cell(shape) + 1), 2)
-        return is_starved, needs_workspace, time, abs(shape.threads - _USUAL_BLOCK)
+        arithmetic = accesses = 0.0
+        latency: float = _MEMORY_LATENCY
+        for work in self.work(team):
+            rounds, rest = divmod(work.items, team)
+            warps = rounds * self._warps(shape.threads) + self._warps(rest * cells)
+            arithmetic += warps * work.arithmetic * self.slowdown / 2
+            accesses += warps * work.accesses * self.itemsize / 4 * (_CONFLICTS if cells % 8 else 1)
+            latency += _STAGE_LATENCY + _INSTRUCTION_LATENCY * math.ceil(work.items / team) * work.instructions
+        workspace = _WORKSPACE_CYCLES * cells * reals_in(self.storage(cells), Home.SCRATCH)
+        times = arithmetic, accesses, latency / self.blocks(shape)
+        first_pass = sum(time**_OVERLAP for time in times) ** (1 / _OVERLAP) + workspace
+        # What a block shares with others is its surface.
+        return first_pass / cells + _SECOND_PASS_CYCLES * self.entries / cells ** (1 / 3)
 
 
-def plan_teams(request: Request, program: ir.Program, team: int) -> TeamPlan:
-    """Choose what is open of the team's width (if that is 0) and the cells in a block. Tables get the memory left."""
+def plan_teams(request: Request, programs: Sequence[ir.Program], team: int) -> TeamPlan:
+    """Choose a program, the cells in a block, and the team's width if that is 0. Tables get the memory left."""
     processor = request.processor
-    planner = _Planner(request, program)
-    shape = min(_shapes(request, team), key=planner.rank)
+    choices = []
+    for own in (_Planner(request, program) for program in programs):
+        choices += [(own, shape) for shape in _shapes(request, team, {work.items for work in own.work(1)})]
+    planner, shape = min(choices, key=lambda choice: choice[0].time_per_cell(choice[1]))
+    program = planner.program
     stages = list(enumerate(program.stages))
-    computing = frozenset(n for n, stage in stages if isinstance(stage, ir.Contract | ir.Pointwise))
-    tiles = {n: _best_tile(stage, shape.team) for n, stage in stages if isinstance(stage, ir.Contract)}
-    blocks = planner.sure_blocks(shape)
-    room = min(processor.block_memory, processor.shared_memory // planner.usual_blocks(shape) - _RESERVED_BYTES)
-    table_bytes = max(0, room - planner.shared_bytes(shape.cells))
-    return TeamPlan(shape.cells, shape.team, planner.storage(shape.cells), tiles, computing, table_bytes, blocks)
+    storage = planner.storage(shape.cells)
+    room = min(processor.block_memory, processor.shared_memory // planner.blocks(shape) - _RESERVED_BYTES)
+    return TeamPlan(
+        program,
+        *shape,
+        storage,
+        tiles={n: _best_tile(stage, shape.team) for n, stage in stages if isinstance(stage, ir.Contract)},
+        computing=frozenset(n for n, stage in stages if isinstance(stage, ir.Contract | ir.Pointwise)),
+        waiting=stages_that_wait(program, storage),
+        table_bytes=max(0, room - planner.shared_bytes(shape)),
+        blocks=planner.blocks(shape),
+    )

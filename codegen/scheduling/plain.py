@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from typing import NamedTuple
 
 import loopy as lp
@@ -13,13 +14,14 @@ from pymbolic.typing import Expression
 from mcfc.algorithms.traversal import fold
 from mcfc.codegen.scheduling.addressing import Addressing, Position
 from mcfc.codegen.scheduling.arguments import Arguments
+from mcfc.codegen.scheduling.block_sums import write_block_sums
 from mcfc.codegen.scheduling.builder import Builder
 from mcfc.codegen.scheduling.scatter import ScatterWriter
-from mcfc.codegen.scheduling.storage import Storage
+from mcfc.codegen.scheduling.storage import Storage, strides_of
 from mcfc.codegen.scheduling.tags import BATCH, LANE
 from mcfc.codegen.scheduling.translation import Translator
 from mcfc.codegen.spec.arguments import Input, Role
-from mcfc.codegen.spec.request import Request
+from mcfc.codegen.spec.request import Request, Results
 from mcfc.codegen.spec.schedules import Strategy
 from mcfc.codegen.stages import ir
 from mcfc.expr.arithmetic import Sum, total
@@ -63,6 +65,27 @@ def _write_pointwise(addressing: Addressing, stage: ir.Pointwise) -> None:
         write_assignments(translator, addressing, stage, position)
 
 
+def _write_for_a_team(addressing: Addressing, stage: ir.Pointwise) -> None:
+    """One loop runs over all axes. A result may take the place of an operand, which is then read just before."""
+    builder = addressing.builder
+    sizes = [axis.size for axis in stage.axes]
+    with builder.loop("item", math.prod(sizes)) as item:
+        position: dict[ir.Axis, Expression] = {}
+        for axis, stride in zip(stage.axes, strides_of(sizes), strict=True):
+            index = item // stride if stride * axis.size == math.prod(sizes) else item // stride % axis.size
+            position[axis] = builder.let(axis.name, index, "int32") if isinstance(index, p.QuotientBase) else index
+        translator = Translator(builder, functools.partial(addressing.leaf, position=position), stage.names)
+        places = addressing.storage
+        operands = {places[x.tensor].of_first(x): x for x in ir.reads(stage) if not x.is_table}
+        overwritten = [operands.get(places[target.tensor].of_first(target)) for target, _ in stage.assignments]
+        roots = [x for old, value in zip(overwritten, stage.values, strict=True) for x in (old, value) if x is not None]
+        codes = translator.codes(roots, {load for load in overwritten if load is not None})
+        for old, (target, _) in zip(overwritten, stage.assignments, strict=True):
+            if old is not None:
+                next(codes)
+            builder.emit(addressing.tensor(target, position), next(codes))
+
+
 def _write_contraction(addressing: Addressing, stage: ir.Contract) -> None:
     builder = addressing.builder
     with builder.loops(stage.result.axes) as free:
@@ -89,26 +112,40 @@ def _inline(value: Expr, addressing: Addressing, position: Position) -> Expressi
     return fold(value, code)
 
 
+class Layout(NamedTuple):
+    """How a kernel holds a batch."""
+
+    cells: int
+    storage: Storage
+    #: The threads that an entity will have, and whether they will share its stages.
+    team: int = 1
+    is_shared: bool = False
+    #: If blocks add up their results.
+    results: Results | None = None
+
+
 def plain_kernel(
-    request: Request, program: ir.Program, strategy: Strategy, cells: int, storage: Storage, target: lp.TargetBase
+    request: Request, program: ir.Program, strategy: Strategy, layout: Layout, target: lp.TargetBase
 ) -> Lowered:
-    """Return the kernel that takes `steps` batches of `cells` entities, one entity after another."""
+    """Return the kernel that takes `steps` batches of entities, one entity after another."""
     builder = Builder(request.dtype)
-    arguments = Arguments(builder, request, cells)
+    arguments = Arguments(builder, request, layout.cells, layout.is_shared and request.device is not None)
     steps = arguments.declare("steps", Role.STEPS, "int32", (), "the batches of the launch")
     arguments.declare_functions(program)
-    addressing = Addressing(arguments, storage, p.Variable(BATCH))
-    with builder.outer_loop(BATCH, steps.name), builder.outer_loop(LANE, cells):
+    addressing = Addressing(arguments, layout.storage, p.Variable(BATCH))
+    with builder.outer_loop(BATCH, steps.name), builder.outer_loop(LANE, layout.cells):
         for number, stage in enumerate(program.stages):
-            if isinstance(stage, ir.Scatter):
+            if isinstance(stage, ir.Scatter) and layout.results:
+                write_block_sums(addressing, number, layout.results, layout.team)
+            elif isinstance(stage, ir.Scatter):
                 ScatterWriter(addressing, stage, number, keeps_indices=False).write(strategy)
-                continue
-            builder.start_nest(title_of(stage), number)
+            else:
+                builder.start_nest(title_of(stage), number)
             if isinstance(stage, ir.Gather):
                 write_gather(addressing, stage)
             elif isinstance(stage, ir.Pointwise):
-                _write_pointwise(addressing, stage)
-            else:
+                (_write_for_a_team if layout.is_shared else _write_pointwise)(addressing, stage)
+            elif isinstance(stage, ir.Contract):
                 _write_contraction(addressing, stage)
     inputs = arguments.inputs()
     return Lowered(builder.kernel(request.name, inputs, target), inputs)

@@ -8,7 +8,7 @@ from mcfc.codegen.scheduling.tags import OverSamples
 from mcfc.codegen.spec.arguments import Input, Role, Subject
 
 #: The arrays that may differ from sample to sample.
-_SAMPLED = (Role.OUTPUT, Role.COEFFICIENT, Role.CONSTANTS, Role.COORDINATES, Role.QUANTITY, Role.SCRATCH)
+_SAMPLED = (Role.OUTPUT, Role.COEFFICIENT, Role.CONSTANTS, Role.COORDINATES, Role.QUANTITY, Role.SCRATCH, Role.PARTIALS)
 
 
 def with_samples(lowered: Lowered) -> Lowered:

@@ -1,4 +1,4 @@
-"""Where each tensor of a program lies."""
+"""Where each tensor of a program lies, if a thread or a vector lane has an entity to itself."""
 
 from __future__ import annotations
 
@@ -13,8 +13,10 @@ from mcfc.codegen.stages.ir import Contract, Pointwise, Program, Stage, Tensor
 
 
 class Home(Enum):
-    #: Registers, the stack or shared memory, as the schedule has it.
+    #: Registers, or the stack.
     FAST = auto()
+    #: A block's shared memory, with the entities of the batch side by side.
+    SHARED = auto()
     #: A workspace in global memory, for what does not fit there.
     SCRATCH = auto()
     #: The data that an operator keeps.
@@ -40,11 +42,16 @@ class Place(NamedTuple):
     strides: tuple[int, ...] | None = None
     start: int = 0
 
+    def of_first(self, load: ir.Load) -> tuple[Slot, int]:
+        """Return where a load lies in a flat slot, if all its axes are 0."""
+        steps = zip(self.strides or (), load.index, strict=True)
+        return self.slot, self.start + sum(stride * entry for stride, entry in steps if isinstance(entry, int))
+
 
 Storage = Mapping[Tensor, Place]
 
 
-def _strides(sizes: Sequence[int]) -> tuple[int, ...]:
+def strides_of(sizes: Sequence[int]) -> tuple[int, ...]:
     return tuple(math.prod(sizes[n + 1 :]) for n in range(len(sizes)))
 
 
@@ -52,14 +59,14 @@ def _is_grid(tensor: Tensor) -> bool:
     return any(axis.is_grid for axis in tensor.axes)
 
 
-def _stash_places(program: Program, points_first: bool) -> dict[Tensor, Place]:
+def stash_places(program: Program, points_first: bool) -> dict[Tensor, Place]:
     """A thread that has a cell to itself reads point after point. Threads that share one each take a point."""
     stash = Slot("stash", (sum(ir.size_of(tensor.axes) for tensor in program.stored),), Home.STASH)
     places = {}
     start = 0
     for tensor in program.stored:
         sizes = [axis.size for axis in tensor.axes]
-        strides = _strides(sizes)
+        strides = strides_of(sizes)
         if points_first and tensor.axes[0].name == "slot":
             strides = (1, *(sizes[0] * stride for stride in strides[1:]))
         places[tensor] = Place(stash, strides, start)
@@ -105,7 +112,7 @@ class _Planner:
         if slot in pool:
             pool.remove(slot)
         slot.shape = (max(slot.size, size),)
-        self.places[tensor] = Place(slot, _strides(sizes))
+        self.places[tensor] = Place(slot, strides_of(sizes))
 
     def can_overwrite(self, stage: Stage, tensor: Tensor) -> bool:
         """A line, or all inputs at a point, are read before the results there are written."""
@@ -114,12 +121,7 @@ class _Planner:
 
 
 def plan_storage(
-    program: Program,
-    budget: int,
-    *,
-    padded: Mapping[Tensor, tuple[int, ...]] | None = None,
-    in_place: bool = False,
-    points_first: bool = True,
+    program: Program, budget: int, *, padded: Mapping[Tensor, tuple[int, ...]] | None = None, in_place: bool = False
 ) -> Storage:
     """Place all tensors, with at most `budget` reals in fast memory. Those of a sum factorisation share slots.
 
@@ -142,7 +144,7 @@ def plan_storage(
         budget -= slot.size
         if budget < 0 and slot.size > 1:
             slot.home = Home.SCRATCH
-    return planner.places | _stash_places(program, points_first)
+    return planner.places | stash_places(program, points_first=True)
 
 
 def slots_of(storage: Storage) -> list[Slot]:

@@ -43,6 +43,11 @@ class ByThread(Tag):
 
 
 @dataclass(frozen=True)
+class CopiesTable(Tag):
+    """An instruction that brings a table to shared memory, before the first stage."""
+
+
+@dataclass(frozen=True)
 class OverSamples(Tag):
     """A kernel whose work-groups come sample by sample. It names their number, and each array with its stride."""
 

@@ -42,6 +42,13 @@ class Role(Choice):
     #: In a kernel for many samples: the work-groups of each, and how far apart their parts of an array lie.
     SAMPLE_GROUPS = "sample_groups"
     STRIDE = "stride"
+    #: In a kernel whose blocks add up their results, as `targets/block_sums.c` explains.
+    PARTIALS = "partials"
+    WORDS = "words"
+    PAIRS = "pairs"
+    PLACES = "places"
+    CHAINS = "chains"
+    ADDS = "adds"
 
 
 class SourceKind(Choice):
@@ -102,7 +109,7 @@ class Input:
 
     @property
     def written(self) -> bool:
-        return self.role in (Role.OUTPUT, Role.SCRATCH, Role.STASH_OUT)
+        return self.role in (Role.OUTPUT, Role.SCRATCH, Role.STASH_OUT, Role.PARTIALS)
 
     @property
     def per_batch(self) -> int:

@@ -140,6 +140,16 @@ class Request:
         return tuple(range(len(self.integral.arguments)))
 
 
+class Results(NamedTuple):
+    """Where a block has each entry of its first entity's tensor in shared memory. Those of the others follow each."""
+
+    places: np.ndarray
+    #: 1 or −1, or 0 for an entry that is always zero.
+    signs: np.ndarray
+    #: The place of a zero.
+    zero: int
+
+
 @dataclass(frozen=True)
 class Code:
     """A generated kernel, as the cache keeps it."""
@@ -158,6 +168,8 @@ class Code:
     bytes: int
     #: For a plain kernel, the batches that each work-group takes; 0 if a single one takes them all.
     batches_per_group: int = 0
+    #: If its blocks add up their results.
+    results: Results | None = field(default=None, repr=False, compare=False)
 
     @property
     def scratch_is_per_group(self) -> bool:

@@ -44,6 +44,7 @@ class Strategy(Choice):
     PATCHES = "patches"
     TWO_PASS = "two-pass"
     ATOMICS = "atomics"
+    BLOCKS = "blocks"
 
 
 class Body(Choice):
@@ -66,7 +67,8 @@ class Schedule:
     mapping: "lanes" gives each cell a vector lane of a CPU core, "threads" one GPU thread, "teams" several.
         "plain" maps nothing, and is the start for a schedule of your own.
     width: the lanes per vector, the threads per block, the threads per cell, or the cells per plain batch.
-    strategy: "patches" (lanes only) and "two-pass" are reproducible bit for bit; "atomics" is not.
+    strategy: "patches" (for lanes), "blocks" (for threads and teams) and "two-pass" are reproducible bit for bit;
+        "atomics" is not.
     body: "unrolled", "staged" (dense tables, in register tiles) or "sum-factorised". A kernel to which the
         body does not apply is staged.
     """
@@ -85,6 +87,8 @@ class Schedule:
             raise InputError(f"schedule: the width is 1, 2, 4, 8 or 16 lanes, or up to 256 threads, not {width}")
         if strategy == Strategy.PATCHES and mapping != Mapping.LANES:
             raise InputError(f"schedule: patches need lanes; {mapping} take two-pass or atomics")
+        if strategy == Strategy.BLOCKS and mapping not in (Mapping.THREADS, Mapping.TEAMS):
+            raise InputError(f"schedule: blocks need threads or teams, not {mapping}")
 
     @property
     def name(self) -> str:

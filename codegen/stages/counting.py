@@ -11,6 +11,9 @@ from mcfc.codegen.stages.ir import Axis, Contract, Load, Pointwise, Program, Sta
 from mcfc.expr.arithmetic import Product
 from mcfc.expr.core import Expr
 
+#: The operands and the inner sums of one step of a contraction.
+_IN_A_STEP = 14
+
 
 def is_negation(node: Expr) -> bool:
     """A change of sign is free: it turns an addition into a subtraction."""
@@ -90,6 +93,8 @@ def moved_reals(program: Program) -> int:
 
 def live_values(stage: Pointwise) -> int:
     """Count the most values that are needed at once, when they are computed in the order of the source."""
+    if stage.has_only_sums:  # either the operands or the results wait, beside those of a step
+        return min(len(ir.reads(stage)), len(stage.assignments)) + _IN_A_STEP
     nodes = [node for node in walk(stage.values) if node.ufl_operands or isinstance(node, Load)]
     last_uses = {operand: n for n, node in enumerate(nodes) for operand in node.ufl_operands}
     changes = [0] * len(nodes)

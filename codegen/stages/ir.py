@@ -193,6 +193,8 @@ class Pointwise:
     assignments: tuple[Assignment, ...]
     #: Names for the generated code.
     names: Mapping[Expr, str] = field(default_factory=dict, compare=False)
+    #: Whether it only holds the sums of contractions, whose terms a compiler can take in any order.
+    has_only_sums: bool = False
 
     @property
     def values(self) -> list[Expr]:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from mcfc.algorithms.traversal import fold
-from mcfc.codegen.stages import ir
+from mcfc.codegen.stages import ir, lines
 from mcfc.codegen.stages.ir import Assignment, Axis, Contract, Load, Pointwise, Program, Stage
 from mcfc.codegen.stages.tables import table_product
 from mcfc.expr.arithmetic import total
@@ -55,59 +57,78 @@ def _positions(axes: tuple[Axis, ...]) -> list[Position]:
 
 
 def _at(load: Load, position: Position) -> Load:
-    index = [entry.values[position[entry.axis]] if isinstance(entry, ir.Lookup) else entry for entry in load.index]
-    return Load(load.array, [position[entry] if isinstance(entry, Axis) else entry for entry in index])
+    def entry(index: ir.Index) -> ir.Index:
+        if isinstance(index, ir.Lookup) and index.axis in position:
+            return index.values[position[index.axis]]
+        return position.get(index, index) if isinstance(index, Axis) else index
+
+    return Load(load.array, list(map(entry, load.index)))
 
 
-class _Unrolling:
-    """Runs stages on expressions."""
+class Unrolling:
+    """Runs stages on expressions, for each value of all their axes but those that are `kept`."""
 
-    def __init__(self) -> None:
+    def __init__(self, kept: tuple[Axis, ...] = ()) -> None:
+        self.kept = kept
         self.entries: dict[Load, Expr] = {}
         self.names: dict[Expr, str] = {}
 
-    def value(self, load: Load, position: Position) -> Expr:
-        if load.is_table:
-            return number(float(load.values[(0, 0, *(position[axis] for axis in load.axes))]))
+    def _positions(self, axes: tuple[Axis, ...]) -> list[Position]:
+        return _positions(tuple(axis for axis in axes if axis not in self.kept))
+
+    def _value(self, load: Load, position: Position) -> Expr:
         entry = _at(load, position)
+        if load.is_table and not entry.axes and load.values.shape[:2] == (1, 1):
+            return number(float(load.values[0, 0][entry.index]))  # type: ignore[index]
         return self.entries.get(entry, entry)
 
-    def pointwise(self, stage: Pointwise) -> None:
-        for position in _positions(stage.axes):
+    def _pointwise(self, stage: Pointwise) -> None:
+        for position in self._positions(stage.axes):
 
             def leaf(node: Expr, position: Position = position) -> Expr:
-                return self.value(node, position) if isinstance(node, Load) else node
+                return self._value(node, position) if isinstance(node, Load) else node
 
             substitute = ir.Substitution(leaf, stage.names)
             for target, value in stage.assignments:
                 self.entries[_at(target, position)] = substitute(value)
             self.names = substitute.names | self.names
 
-    def contract(self, stage: Contract) -> None:
+    def _by_lines(self, stage: Contract) -> None:
+        along = lines.line_axes(stage)
+        for line in self._positions(tuple(axis for axis in stage.result.axes if axis not in along)):
+            for position, value in lines.line_values(stage, lambda load, at, line=line: self._value(load, line | at)):  # type: ignore[misc]
+                self.entries[_at(stage.result.whole(), line | position)] = value
+
+    def _contract(self, stage: Contract) -> None:
         result = stage.result.whole()
         sums = [(_positions(axes), terms) for axes, terms in stage.sums().items()]
-        for position in _positions(stage.result.axes):
-            index = list(position.values())
-            if stage.is_symmetric and index[-2] > index[-1]:
-                mirror = Load(result.array, (*index[:-2], index[-1], index[-2]))
-                self.entries[_at(result, position)] = self.entries[mirror]
+        has_mirrors = stage.is_symmetric and not set(self.kept) & set(stage.result.axes[-2:])
+        for position in self._positions(stage.result.axes):
+            target = _at(result, position)
+            if has_mirrors and position[stage.result.axes[-2]] > position[stage.result.axes[-1]]:
+                *blocks, row, column = target.index
+                self.entries[target] = self.entries[Load(result.array, (*blocks, column, row))]
                 continue
             parts = []
             for inner_positions, terms in sums:
                 for inner in inner_positions:
-                    both = position | inner
-                    parts += ir.summands(terms, lambda load, both=both: self.value(load, both))  # type: ignore[misc]
-            self.entries[_at(result, position)] = total(parts)
+                    parts += ir.summands(terms, functools.partial(self._value, position=position | inner))
+            self.entries[target] = total(parts)
+
+    def run(self, stage: Stage) -> None:
+        if isinstance(stage, Pointwise):
+            self._pointwise(stage)
+        elif isinstance(stage, Contract) and stage.by_lines:
+            self._by_lines(stage)
+        elif isinstance(stage, Contract):
+            self._contract(stage)
 
 
 def unroll(program: Program) -> Program:
     """Return the gathers, one stage without axes, and the scatter."""
-    work = _Unrolling()
+    work = Unrolling()
     for stage in program.stages:
-        if isinstance(stage, Pointwise):
-            work.pointwise(stage)
-        elif isinstance(stage, Contract):
-            work.contract(stage)
+        work.run(stage)
     gathers = [stage for stage in program.stages if isinstance(stage, ir.Gather)]
     scatters = [stage for stage in program.stages if isinstance(stage, ir.Scatter)]
     kept = {*program.stored, *(tensor for stage in scatters for tensor in ir.tensors_of(ir.reads(stage)))}

@@ -146,6 +146,16 @@ class Helpers:
         elementary = list(filter(self._is_elementary, names))
         return lines + self._elementary(elementary) if elementary else lines
 
+    def _block_sums(self) -> list[str]:
+        dialect = self.dialect
+        return [
+            f"#define MCFC_GLOBAL {dialect.global_}",
+            f"#define MCFC_BARRIER {dialect.local_barrier}",
+            f'#define MCFC_UNROLLED _Pragma("{dialect.unroll}")',
+            f'#define MCFC_ROLLED _Pragma("{dialect.unroll_by.format(1)}")',
+            _file("block_sums.c"),
+        ]
+
     def _choosing(self) -> list[str]:
         splat = self.syntax.splat.format("(real)(x)") if self.syntax else "((real)(x))"
         select = self.syntax.select if self.syntax else "({} ? {} : {})"
@@ -170,6 +180,8 @@ class Helpers:
         lines += functions
         if "mcfc_atomic_add" in called:
             lines.append(dialect.atomic_add[self.dtype])
+        if "mcfc_add_up" in called:
+            lines += self._block_sums()
         if "mcfc_prefetch" in called:
             lines.append(_PREFETCH)
         if bessel := sorted(name for name in called if name.startswith("mcfc_bessel")):

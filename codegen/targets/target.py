@@ -111,7 +111,8 @@ class _Builder(CFamilyASTBuilder):
 
     def preamble_generators(self) -> list[Any]:
         def generate(info: Any) -> Iterator[tuple[str, str]]:
-            yield "helpers", self.target.helpers.preamble(set(info.seen_functions))
+            calls = {x.code.partition("(")[0] for x in info.kernel.instructions if isinstance(x, lp.CInstruction)}
+            yield "helpers", self.target.helpers.preamble(calls.union(info.seen_functions))
 
         return [generate]
 

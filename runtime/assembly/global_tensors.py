@@ -110,8 +110,7 @@ class Vector:
     def add_up(self, task: Task, array: Array, inputs: Inputs) -> Array:
         is_distributed = self.space.mesh.comm is not None
         sums = self._ghosts.buffer if is_distributed else array
-        self.device.fill(sums, 0)
-        task.run(sums, inputs)
+        task.write(sums, inputs, self.device)
         return self._ghosts.owned(sums, array) if is_distributed else array
 
     def assemble(self, task: Task, array: Array, inputs: Inputs, values: Values) -> Array:
@@ -177,8 +176,7 @@ class SparseMatrix:
         return kind(self.setup.spaces[0], self.setup.spaces[1], self.pattern, data, samples)
 
     def add_up(self, task: Task, array: Array, inputs: Inputs) -> Array:
-        self.setup.device.fill(array, 0)
-        task.run(array, inputs)
+        task.write(array, inputs, self.setup.device)
         return array
 
     def assemble(self, task: Task, array: Array, inputs: Inputs, values: Values) -> Array:

@@ -27,6 +27,8 @@ _GPU_WAVES = 8
 _STAGED = 2048
 #: The most threads that add up one row.
 _WIDEST_ROW = 32
+#: The most terms for which a thread does well to add them up alone.
+_SHORT_SUM = 64
 #: A core's share of a matrix comes in this many pieces, since rows differ in length. A row has about 30 terms.
 _PIECES, _ROW_TERMS = 4, 30
 #: Up to this many numbers are read and added on the host, which needs no kernel.
@@ -256,9 +258,9 @@ class CompiledDevice(Device[Any]):
     def add_to_each(self, y: Array, x: Array) -> None:
         self.run("repeat", y.dtype, y.size, y, x, x.size, library=SAMPLES)
 
-    def collect(self, y: Array, targets: Array, starts: Array, sources: Array, x: Array) -> None:
+    def collect(self, y: Array, x: Array, targets: Array, starts: Array, sources: Array, longest: int) -> None:
         """Add to each target of y, in a fixed order, the entries of x that its range of `sources` lists."""
-        if self.is_gpu:
+        if self.is_gpu and longest > _SHORT_SUM:
             self._sum_in_blocks("collect_in_blocks", targets.size, sources.size, y, targets, starts, sources, x)
         else:
             self.run("collect", y.dtype, targets.size, y, targets, starts, sources, x)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import weakref
 from collections.abc import Callable, Hashable, MutableMapping
 from dataclasses import dataclass
@@ -14,8 +15,12 @@ from mcfc.codegen.fem.layout import Layout
 from mcfc.codegen.fem.quadrature import placements
 from mcfc.codegen.kernel import Kernel
 from mcfc.codegen.spec.arguments import Input, Role, Source, SourceKind, Subject
+from mcfc.codegen.spec.request import Job
 from mcfc.runtime.assembly.execution.origin import warn_of_distortion
 from mcfc.runtime.assembly.indexing.batches import Batches
+from mcfc.runtime.assembly.indexing.block_sums import BlockSums, Planner
+from mcfc.runtime.assembly.indexing.destinations import Destinations
+from mcfc.runtime.assembly.indexing.entities import Entities
 from mcfc.runtime.assembly.indexing.sparsity import Pattern
 from mcfc.runtime.devices.compiled import CompiledDevice
 from mcfc.runtime.devices.device import Array
@@ -74,7 +79,8 @@ class Site:
         if given.role == Role.REGIONS:
             return batches.entities.regions[batches.slots]
         if given.role == Role.PLACEMENT:
-            return batches.entities.placements[batches.slots[:, 0], int(subject.side == "-")]
+            entities = batches.slots if len(given.shape) > 1 else batches.slots[:, 0]
+            return batches.entities.placements[entities, int(subject.side == "-")]
         assert subject.basis is not None
         numbering = numbering_of(self.mesh, subject.basis)
         if given.role == Role.UPCOMING:
@@ -100,6 +106,35 @@ class Site:
             rows = dofs(pattern.test.layout, *subject.rows)
             known[subject] = pattern.offsets(rows, columns, pattern.coupling.offset_dtype)
         return known[subject]
+
+    def _signs_of_dofs(self, argument: int, entities: Entities) -> np.ndarray:
+        columns = []
+        for cells in entities.cells.T:
+            for field in Source(SourceKind.ARGUMENT, argument).layout(self.kernel.request.integral).fields:
+                signs = numbering_of(self.mesh, field.basis).signs
+                own = np.ones((len(cells), field.basis.size)) if signs is None else signs[cells]
+                columns.append(np.repeat(own.astype(np.int8), field.copies, axis=1))
+        return np.hstack(columns)
+
+    def _signs_of_entries(self, entities: Entities) -> np.ndarray | None:
+        request = self.kernel.request
+        first, *others = (self._signs_of_dofs(n, entities) for n in request.output_arguments)
+        if request.job == Job.DIAGONAL or all(signs.min(initial=1) > 0 for signs in (first, *others)):
+            return None
+        return (first[:, :, None] * others[0][:, None]).reshape(len(first), -1) if others else first
+
+    def block_sums(self, destinations: Destinations) -> BlockSums:
+        """Kernels whose results lie alike share their words."""
+        results = self.kernel.code.results
+        assert results is not None
+        threads = math.prod(self.kernel.block)
+        is_diagonal = self.kernel.request.job == Job.DIAGONAL
+        key = results.places.tobytes(), results.signs.tobytes(), results.zero, threads, is_diagonal, self.device
+        known = destinations.store(self.batches)
+        if key not in known:
+            planner = Planner(self.batches, destinations, results, threads, self._signs_of_entries)
+            known[key] = planner.block_sums(self.device)
+        return known[key]
 
     def moved_argument(self, given: Input, moved: Moved) -> Array:
         """Return the coordinates or a geometric quantity for other points, one sample after another."""

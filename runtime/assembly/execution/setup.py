@@ -21,8 +21,8 @@ from mcfc.runtime.assembly.execution.seams import across_seams
 from mcfc.runtime.assembly.execution.tasks import Task, Term, Work
 from mcfc.runtime.assembly.execution.terms import KernelTerm
 from mcfc.runtime.assembly.execution.values import Binder
-from mcfc.runtime.assembly.indexing.batches import Batches
-from mcfc.runtime.assembly.indexing.destinations import Destinations
+from mcfc.runtime.assembly.indexing.batches import Batches, halo_of
+from mcfc.runtime.assembly.indexing.destinations import Destinations, Rows
 from mcfc.runtime.assembly.indexing.domains import domain_of
 from mcfc.runtime.assembly.indexing.entities import Entities
 from mcfc.runtime.assembly.indexing.sparsity import Pattern
@@ -35,6 +35,8 @@ from mcfc.runtime.spaces.space import Space
 _LAUNCH_ENTRIES, _INDEXED_ENTRIES = 2**23, 2**30
 #: Batches in a launch below which a GPU would idle, however large the element.
 _FEWEST_BATCHES = 64
+#: In float32 flops. A halo computes an entry three more times, and saves it some 8 bytes, each worth 18 such flops.
+_CHEAP_ENTRY = 48
 
 
 class Setup:
@@ -110,12 +112,23 @@ class Setup:
         if kernels[0].schedule.strategy == Strategy.TWO_PASS:
             roles.append(Role.OUTPUT)
         entries = max(sum(given.per_batch for given in kernel.inputs if given.role in roles) for kernel in kernels)
+        if results := kernels[0].code.results:  # the partial sums take no more than the tensors would
+            entries += kernels[0].cells * len(results.signs)
         most = max(1, _INDEXED_ENTRIES // max(entries, 1))
         if not entries or not self.spaces:  # a functional's tensors are added up in one go
             return most
         return min(most, max(_FEWEST_BATCHES, _LAUNCH_ENTRIES // entries))
 
-    def batches(self, work: Work, kernels: Sequence[Kernel]) -> Batches:
+    def _recomputes_halo(self, work: Work, kernel: Kernel) -> bool:
+        """A matrix of cheap entries is best computed again by each block that has rows of it, and written only once."""
+        results = kernel.code.results
+        if results is None or len(kernel.request.output_arguments) != 2 or work.integral.kind != "cell":
+            return False
+        slowdown = kernel.request.processor.float64_slowdown if self.dtype == "float64" else 1
+        is_cheap = slowdown * kernel.flops <= _CHEAP_ENTRY * np.count_nonzero(results.signs)
+        return is_cheap and kernel.schedule.mapping == Mapping.THREADS
+
+    def batches(self, work: Work, kernels: Sequence[Kernel], rows: Rows | None = None) -> Batches:
         """Return batches that suit all the kernels. The first one's schedule decides."""
         schedule = kernels[0].schedule
         cells = kernels[0].cells
@@ -123,11 +136,16 @@ class Setup:
         most = min(self._batches_per_launch(kernels), len(work.entities))
         sharing = self._sharing() if schedule.strategy == Strategy.PATCHES else None
 
+        owned = self.spaces[0].layout if rows and self._recomputes_halo(work, kernels[0]) else None
+        placements = [given for kernel in kernels for given in kernel.inputs if given.role == Role.PLACEMENT]
+        may_mix = bool(placements) and all(len(given.shape) > 1 for given in placements)
+
         def make() -> Batches:
             touched = None if sharing is None else self._touched(work.entities, sharing)
-            return Batches(work.entities, cells, threads, touched, most)
+            halo = halo_of(rows.of(work.entities), rows.count, cells) if rows and owned else None
+            return Batches(work.entities, cells, threads, touched, most, halo, may_mix)
 
-        return work.portion.batches.get((cells, threads, most, sharing), make)
+        return work.portion.batches.get((cells, threads, most, sharing, owned, may_mix), make)
 
     def term(
         self,
@@ -167,7 +185,9 @@ class Setup:
                 kernel = kernels[work.number]
             else:
                 kernel = self.kernel(work.number, schedule, job=job, transpose=transpose, coupling=coupling)
-            return self.term(kernel, self.batches(work, [kernel]), destinations, pattern)
+            return self.term(
+                kernel, self.batches(work, [kernel], destinations and destinations.rows), destinations, pattern
+            )
 
         def sampled(work: Work, single: KernelTerm, samples: int) -> KernelTerm:
             """On a CPU a core takes whole samples, and so needs no patches that keep it apart from the others."""

@@ -14,7 +14,7 @@ from mcfc.runtime.assembly.execution.terms import KernelTerm
 from mcfc.runtime.assembly.execution.values import Inputs
 from mcfc.runtime.assembly.indexing.domains import Portion
 from mcfc.runtime.assembly.indexing.entities import Entities
-from mcfc.runtime.devices.device import Array
+from mcfc.runtime.devices.device import Array, Device
 from mcfc.runtime.devices.roofline import Cost
 
 
@@ -77,12 +77,24 @@ class Task:
         if common is not None:
             device.add_to_each(output, common)
 
-    def run(self, output: Array | None, inputs: Inputs) -> float:
-        """Add to the output. Without one, return the integral over this rank's part."""
+    def run(self, output: Array | None, inputs: Inputs, is_zero: bool = False) -> float:
+        """Add to the output, which need not be read if it `is_zero`. Without one, return this rank's integral."""
         if inputs.samples > 1:
             assert output is not None
             self._run_samples(output, inputs)
             return 0.0
-        total = sum(term.run(output, inputs) for work, term in self.terms if not work.portion.late)
+        total = 0.0
+        for n, (work, term) in enumerate(self.terms):
+            if work.portion.late:
+                inputs.wait()
+            is_first = is_zero and n == 0
+            total += term.run(output, inputs, is_first) if isinstance(term, KernelTerm) else term.run(output, inputs)
         inputs.wait()
-        return float(total + sum(term.run(output, inputs) for work, term in self.terms if work.portion.late))
+        return float(total)
+
+    def write(self, output: Array, inputs: Inputs, device: Device) -> None:
+        """Write the result into an output that holds anything."""
+        first = self.terms[0][1] if self.terms and inputs.samples == 1 else None
+        if not isinstance(first, KernelTerm) or first.written < output.size:
+            device.fill(output, 0)
+        self.run(output, inputs, is_zero=True)

@@ -14,13 +14,14 @@ from mcfc.forms.preprocessing import components_in
 from mcfc.runtime.assembly.execution.fixed import Site
 from mcfc.runtime.assembly.execution.values import Inputs
 from mcfc.runtime.assembly.indexing.batches import Launch
+from mcfc.runtime.assembly.indexing.block_sums import BlockSums
 from mcfc.runtime.assembly.indexing.destinations import Collection, Destinations
 from mcfc.runtime.devices.device import Array
 from mcfc.runtime.devices.libraries import SAMPLES
 
 #: The arrays that change from run to run, and the numbers that change from launch to launch.
-_PER_RUN = (Role.OUTPUT, Role.COEFFICIENT, Role.OPERAND, Role.CONSTANTS, Role.STASH, Role.STASH_OUT)
-_PER_LAUNCH = (Role.FIRST, Role.STEPS, Role.SAMPLE_GROUPS)
+_PER_RUN = (Role.OUTPUT, Role.COEFFICIENT, Role.OPERAND, Role.CONSTANTS, Role.STASH, Role.STASH_OUT, Role.PARTIALS)
+_PER_LAUNCH = (Role.FIRST, Role.STEPS, Role.SAMPLE_GROUPS, Role.WORDS, Role.PAIRS, Role.PLACES, Role.CHAINS, Role.ADDS)
 _GEOMETRY = (Role.COORDINATES, Role.QUANTITY)
 
 
@@ -58,13 +59,24 @@ class KernelTerm:
         self._per_run = [(n, given) for n, given in enumerate(inputs) if given.role in _PER_RUN]
         self._per_launch = [(n, given.role) for n, given in enumerate(inputs) if given.role in _PER_LAUNCH]
         self.tensors: Array | None = None
-        self.collections: list[Collection] = []
+        self.collections: list[Collection | None] = []
+        self._block_sums: BlockSums | None = None
         output = next((given for given in inputs if given.role == Role.OUTPUT), None)
         if output is not None and self.kernel.schedule.strategy == Strategy.TWO_PASS:
             most = max(launch.size for launch in self.batches.launches)
             self.tensors = self.device.zeros(samples * most * output.per_batch, self.dtype)
             if destinations is not None:
-                self.collections = destinations.collections(self.batches, self.device)
+                self.collections = list(destinations.collections(self.batches, self.device))
+        elif destinations is not None and self.kernel.code.results:
+            self._block_sums = site.block_sums(destinations)
+            self.collections = [words.collection for words in self._block_sums.launches]
+            most = max(words.partials for words in self._block_sums.launches)
+            self.tensors = self.device.empty(samples * max(most, 1), self.dtype)
+
+    @property
+    def written(self) -> int:
+        """The entries of the output that a run sets, if it is told that they hold nothing."""
+        return self._block_sums.written if self._block_sums else 0
 
     def _lasting(self, given: Input) -> Any:
         if given.role in (*_PER_RUN, *_PER_LAUNCH, Role.STRIDE):
@@ -110,7 +122,9 @@ class KernelTerm:
     def _current(self, given: Input, output: Array | None, inputs: Inputs) -> Array | None:
         role = given.role
         if role == Role.OUTPUT:
-            return output if self.tensors is None else self.tensors
+            return output if self.tensors is None or self._block_sums else self.tensors
+        if role == Role.PARTIALS:
+            return self.tensors
         if role == Role.COEFFICIENT:
             assert given.subject.source is not None
             return inputs.vectors[self.coefficients[given.subject.source.position]]
@@ -138,15 +152,29 @@ class KernelTerm:
 
     def _collect(self, output: Array, collection: Collection, tensors: Array) -> None:
         if self.samples == 1:
-            self.device.collect(output, *collection, tensors)
+            self.device.collect(output, tensors, *collection)
             return
-        targets, starts, sources = collection
+        targets, starts, sources, _ = collection
         arrays = output, output.size // self.samples, targets, targets.size, starts, sources, tensors
         count = self.samples * targets.size
         self.device.run("collect_each", self.dtype, count, *arrays, tensors.size // self.samples, library=SAMPLES)
 
-    def run(self, output: Array | None, inputs: Inputs) -> float:
-        """Add to the output. Without one, return the integral."""
+    def _of_launch(self, k: int, launch: Launch, is_first: bool) -> dict[Role, Any]:
+        own = {Role.FIRST: launch.first, Role.STEPS: launch.steps, Role.SAMPLE_GROUPS: launch.groups}
+        if self._block_sums is None:
+            return own
+        words, pairs, places, chains, *_ = self._block_sums.launches[k]
+        return {
+            **own,
+            Role.WORDS: words,
+            Role.PAIRS: pairs,
+            Role.PLACES: places,
+            Role.CHAINS: chains,
+            Role.ADDS: int(not is_first),
+        }
+
+    def run(self, output: Array | None, inputs: Inputs, is_first: bool = False) -> float:
+        """Add to the output, which is 0 or of no account if this term `is_first`. Without one, return the integral."""
         arguments = self.arguments.copy()
         for n, given in self._per_run:
             arguments[n] = self._current(given, output, inputs)
@@ -156,12 +184,13 @@ class KernelTerm:
         for n, array in self._strides:
             arguments[n] = self._stride(self.kernel.inputs[array], arguments[array], inputs)
         for k, launch in enumerate(map(self._shaped, self.batches.launches)):
-            numbers = {Role.FIRST: launch.first, Role.STEPS: launch.steps, Role.SAMPLE_GROUPS: launch.groups}
+            own = self._of_launch(k, launch, is_first)
             for n, role in self._per_launch:
-                arguments[n] = numbers[role]
+                arguments[n] = own[role]
             self._launch(self.samples * launch.groups, self.kernel.block, arguments)
-            if self.collections and output is not None and self.tensors is not None:
-                self._collect(output, self.collections[k], self.tensors)
+            collection = self.collections[k] if self.collections else None
+            if collection and output is not None and self.tensors is not None:
+                self._collect(output, collection, self.tensors)
         if self.tensors is None or self.collections:
             return 0.0
         if output is None:

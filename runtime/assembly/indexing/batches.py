@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcfc.runtime.assembly.indexing.entities import Entities
+from mcfc.runtime.meshes.ordering import stable_order
 
 #: Batches below which a launch on a CPU is not worth spreading over its cores.
 _FEW = 16
@@ -45,11 +46,11 @@ class _Rows(NamedTuple):
         return _Rows(slots, np.pad(self.counts, (0, length - len(self.counts))))
 
 
-def _pack(entities: Entities, members: np.ndarray, width: int) -> _Rows:
-    """Return rows with one placement each, in about the entities' own order."""
+def _pack(entities: Entities, members: np.ndarray, width: int, may_mix: bool = False) -> _Rows:
+    """Return rows with one placement each, unless they may mix those, in about the entities' own order."""
     rows = [np.zeros((0, width), np.int32)]
     counts = [np.zeros(0, np.int32)]
-    for alike in entities[members].by_placement():
+    for alike in [np.arange(len(members))] if may_mix else entities[members].by_placement():
         rows.append(np.pad(members[alike], (0, -len(alike) % width), "edge").reshape(-1, width))
         counts.append(np.minimum(len(alike) - width * np.arange(len(rows[-1]), dtype=np.int32), width))
     slots = np.vstack(rows)
@@ -83,6 +84,46 @@ def _in_patches(entities: Entities, width: int, threads: int, touched: np.ndarra
     return [[_pack(entities, patch, width) for patch in phase] for phase in _phases(touched, threads, _FEW * width)]
 
 
+def stretches_of(owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where the stretches of rows with one owner start and stop. −1 is no owner."""
+    starts = np.flatnonzero(np.diff(owners, prepend=-2))
+    is_owned = owners[starts] >= 0
+    return starts[is_owned], np.append(starts[1:], len(owners))[is_owned]
+
+
+class Halo(NamedTuple):
+    """Batches that each hold all the entities of some consecutive rows, so that an entity may be in several."""
+
+    batches: _Rows
+    #: The batch of each row, or −1.
+    owners: np.ndarray
+
+
+def halo_of(rows: np.ndarray, count: int, width: int) -> Halo | None:
+    """`rows` has those of each entity. Return None if a row has too many entities, or the rows have too many gaps."""
+    rows = np.sort(rows, axis=1)
+    order = stable_order(rows.ravel())
+    # For each use of a row, the last earlier row that the same entity has.
+    earlier = np.pad(rows, ((0, 0), (1, 0)), constant_values=-1)[:, :-1].ravel()[order]
+    used = rows.ravel()[order]
+    starts = np.searchsorted(used, np.arange(count + 1))
+    bounds = [0]
+    while bounds[-1] < count:
+        first = bounds[-1]
+        new = np.flatnonzero(earlier[starts[first] :][: width * rows.shape[1] + 1] < first)
+        bounds.append(int(used[starts[first] + new[width]]) if len(new) > width else count)
+        if starts[bounds[-1]] == starts[first]:
+            return None
+    owners = np.repeat(np.arange(len(bounds) - 1, dtype=np.int32), np.diff(bounds))
+    is_new = earlier < np.array(bounds)[owners[used]]
+    counts = np.bincount(owners[used[is_new]])
+    slots = (np.cumsum(counts) - counts)[:, None] + np.minimum(np.arange(width), counts[:, None] - 1)
+    owners[np.diff(starts) == 0] = -1
+    if np.bincount(owners[stretches_of(owners)[0]]).max() > width // 4:
+        return None
+    return Halo(_Rows((order[is_new] // rows.shape[1]).astype(np.int32)[slots], counts), owners)
+
+
 def _misses(uses: np.ndarray, window: int) -> np.ndarray:
     """Return the places at which a node is used for the first time in a window, and was not in the one before."""
     first_use = np.full(uses.max() + 1, -2 * window, np.int64)
@@ -102,9 +143,21 @@ class Batches:
     threads: the cores of a CPU that share a launch, or 0 for one work-group per batch.
     touched: if given, for each entity what no other core may write to at the same time.
     most: the batches in one launch, at most.
+    halo: if given, the batches themselves.
+    may_mix: whether the entities of a batch may differ in their placement.
     """
 
-    def __init__(self, entities: Entities, width: int, threads: int, touched: np.ndarray | None, most: int) -> None:
+    def __init__(
+        self,
+        entities: Entities,
+        width: int,
+        threads: int,
+        touched: np.ndarray | None,
+        most: int,
+        halo: Halo | None = None,
+        may_mix: bool = False,
+    ) -> None:
+        self.owners = None if halo is None else halo.owners
         self.entities = entities
         self.width = width
         self.launches: list[Launch] = []
@@ -116,7 +169,9 @@ class Batches:
                 steps = self._add_launch(len(patches), max(len(rows.slots) for rows in patches)).steps
                 parts += [rows.padded(steps) for rows in patches]
         else:
-            everything = _pack(entities, np.arange(len(entities), dtype=np.int32), width)
+            everything = (
+                halo.batches if halo else _pack(entities, np.arange(len(entities), dtype=np.int32), width, may_mix)
+            )
             for start in range(0, len(everything.slots), most):
                 rows = _Rows(*(array[start : start + most] for array in everything))
                 groups = min(threads, math.ceil(len(rows.slots) / _FEW)) if threads else len(rows.slots)

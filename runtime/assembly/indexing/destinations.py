@@ -18,11 +18,38 @@ from mcfc.runtime.spaces.space import Space
 
 
 class Collection(NamedTuple):
-    """For each place in the output that gets something, the entries of one launch's element tensors that add to it."""
+    """For each place in the output that gets something, the numbers that a launch has left for it."""
 
     targets: Array
     starts: Array
     sources: Array
+    #: The most that one place gets.
+    longest: int
+
+
+def collection_of(index: np.ndarray, device: Device) -> Collection:
+    """`index` has the place of each number, or −1."""
+    sources = np.flatnonzero(index >= 0).astype(np.int32)
+    index = index[sources]
+    # Transposing a matrix with one entry in each column sorts the sources by their target, in linear time.
+    low = index.min() if len(index) else 0
+    shape = index.max(initial=0) - low + 1, len(index)
+    table = scipy.sparse.csc_array((sources, index - low, np.arange(len(index) + 1, dtype=np.int32)), shape).tocsr()
+    lengths = np.diff(table.indptr)
+    targets = np.flatnonzero(lengths)
+    arrays = targets + low, np.append(table.indptr[targets], len(index)), table.data
+    targets, starts, sources = (device.share(array.astype(np.int32)) for array in arrays)
+    return Collection(targets, starts, sources, int(lengths.max()))
+
+
+class Rows(NamedTuple):
+    """The rows of an output, each of which is a range of its entries."""
+
+    #: For some entities, the output's row for each row of their tensors.
+    of: Callable[[Entities], np.ndarray]
+    count: int  # type: ignore[assignment]
+    #: None if each is one entry.
+    starts: np.ndarray | None = None
 
 
 class Destinations(NamedTuple):
@@ -30,21 +57,13 @@ class Destinations(NamedTuple):
     of: Callable[[Entities], np.ndarray]
     #: Where to keep the collections for some batches, if others may ask for the same.
     store: Callable[[Batches], MutableMapping[Hashable, Any]] = lambda batches: {}
+    rows: Rows | None = None
 
     def _collection(self, batches: Batches, launch: Launch, device: Device) -> Collection:
         slots = batches.slots[launch.batches]
         index = self.of(batches.entities[slots.ravel()]).reshape(*slots.shape, -1)
         index[np.arange(slots.shape[1]) >= batches.counts[launch.batches, None]] = -1
-        index = index.swapaxes(1, 2).ravel()
-        sources = np.flatnonzero(index >= 0).astype(np.int32)
-        index = index[sources]
-        # Transposing a matrix with one entry in each column sorts the sources by their target, in linear time.
-        low = index.min() if len(index) else 0
-        shape = index.max(initial=0) - low + 1, len(index)
-        table = scipy.sparse.csc_array((sources, index - low, np.arange(len(index) + 1, dtype=np.int32)), shape).tocsr()
-        targets = np.flatnonzero(np.diff(table.indptr))
-        arrays = targets + low, np.append(table.indptr[targets], len(index)), table.data
-        return Collection(*(device.share(array.astype(np.int32)) for array in arrays))
+        return collection_of(index.swapaxes(1, 2).ravel(), device)
 
     def collections(self, batches: Batches, device: Device) -> list[Collection]:
         known = self.store(batches)
@@ -61,6 +80,7 @@ def in_vector(space: DofMap) -> Destinations:
     return Destinations(
         lambda entities: _dofs(space, entities),
         lambda batches: batches.derived.setdefault(("vector", space.layout), {}),
+        Rows(lambda entities: _dofs(space, entities), space.size),
     )
 
 
@@ -80,6 +100,7 @@ def in_matrix(pattern: Pattern) -> Destinations:
     return Destinations(
         lambda entities: pattern.positions(_dofs(pattern.test, entities), _dofs(pattern.trial, entities)),
         lambda batches: pattern.derived.setdefault(batches, {}),
+        Rows(lambda entities: _dofs(pattern.test, entities), pattern.shape[0], pattern.row_starts),
     )
 
 

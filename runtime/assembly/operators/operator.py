@@ -64,16 +64,13 @@ class Operator(LinearMap):
     def _column_ghosts(self) -> Ghosts:
         return Ghosts(self.trial, self.device, self.dtype.name)
 
-    def _add_product(self, x: Array, y: Array) -> None:
-        self._inputs.operand = x
-        self._task.run(y, self._inputs)
-        self._inputs.operand = None
-
     def map_free(self, x: Array, y: Array) -> None:
         if self._is_distributed:
             self.map_into(x, y)
-        else:
-            self._add_product(x, y)
+            return
+        self._inputs.operand = x
+        self._task.run(y, self._inputs, is_zero=True)
+        self._inputs.operand = None
 
     def map_into(self, x: Array, y: Array) -> None:
         inputs = self._inputs
@@ -86,8 +83,9 @@ class Operator(LinearMap):
             operand = self._column_ghosts.start(operand)
             output = self._row_ghosts.buffer
             inputs.pending.append(self._column_ghosts)
-        self.device.fill(output, 0)
-        self._add_product(operand, output)
+        inputs.operand = operand
+        self._task.write(output, inputs, self.device)
+        inputs.operand = None
         if self._is_distributed:
             self._row_ghosts.owned(output, y)
         if self._rows is self._columns:
