@@ -31,6 +31,7 @@ from mcfc.codegen.scheduling.tags import (
     name_of,
     names_in,
 )
+from mcfc.codegen.stages.ir import Pointwise
 
 #: A smaller table stays in the cache without help.
 _SMALLEST_PREFETCH = 17
@@ -38,8 +39,6 @@ _SMALLEST_PREFETCH = 17
 _CELLS_FOR_PREFETCH = 4
 #: Steps of a long sum whose loads are in flight together.
 _SUM_COPIES = 4
-#: Starts the name of a loop that gives a nest to a single thread of the team.
-_ONCE = "once_"
 
 
 def _nest_of(instruction: lp.InstructionBase) -> InNest:
@@ -273,12 +272,14 @@ class _Teams:
         loops = dict(nest.loops)
         if isinstance(part.instructions[-1], lp.CInstruction):
             return part
-        if not loops:  # one thread of the team does it
-            once = f"{_ONCE}{nest.number}"
-            domains = [*part.domains, isl.BasicSet(f"{{ [{once}]: 0 <= {once} < 1 }}")]
+        if not loops:  # the last thread of the team does it, as the one most likely to be idle
+            once = f"once_{nest.number}"
+            domains = [*part.domains, isl.BasicSet(f"{{ [{once}]: 0 <= {once} < {self.plan.team} }}")]
             part = part.copy(domains=domains, inames=dict(part.inames) | {once: Iname(once, frozenset())})
-            part = lp.add_inames_to_insn(part, once, f"id:s{nest.number}_*")
-            return _with_sums_as_loops(lp.tag_inames(part, {once: "l.1"}))
+            is_last = frozenset([p.Comparison(p.Variable(once), "==", self.plan.team - 1)])
+            start, *others = part.instructions
+            others = [x.copy(within_inames=x.within_inames | {once}, predicates=x.predicates | is_last) for x in others]
+            return _with_sums_as_loops(lp.tag_inames(part.copy(instructions=[start, *others]), {once: "l.1"}))
         tile = self.plan.tiles.get(nest.stage, Tile("", 1))
         tiled = loops.get(tile.axis)
         is_whole = tiled is not None and tile.size == part.get_constant_iname_length(tiled)
@@ -340,7 +341,12 @@ def teams(kernel: lp.LoopKernel, plan: TeamPlan) -> lp.LoopKernel:
     schedule = _Teams(plan)
     parts = [_transformed(part, schedule.nest) for part in _nests(kernel)]
     kernel = _joined(kernel, parts, _with_barriers(parts, plan))
-    # loopy does not notice that a loop of one iteration cannot race with itself.
-    alone = [x.id for x in kernel.instructions if any(name.startswith(_ONCE) for name in x.within_inames)]
-    races = [*kernel.silenced_warnings, *(f"write_race({label})" for label in alone)]
+    # loopy sees neither that a single thread cannot race with itself, nor through the indices of a joined loop.
+    pointwise = {n for n, stage in enumerate(plan.program.stages) if isinstance(stage, Pointwise)}
+    safe = [
+        x.id
+        for x in kernel.instructions
+        if any(tag.stage in pointwise or not tag.loops for tag in x.tags_of_type(InNest))
+    ]
+    races = [*kernel.silenced_warnings, *(f"write_race({label})" for label in safe)]
     return _with_members(kernel.copy(silenced_warnings=races), plan.team)

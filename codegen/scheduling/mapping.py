@@ -61,7 +61,7 @@ def _resident_blocks(request: Request, cells: int, reals: int) -> int:
     """Return how many blocks fit in shared memory if each entity has some reals there."""
     processor = request.processor
     needed = request.itemsize * (cells * reals + block_sums.extra_reals(MOST_THREADS))
-    return processor.shared_memory // needed if needed <= processor.block_memory else 0
+    return processor.shared_memory // (needed + processor.reserved_memory) if needed <= processor.block_memory else 0
 
 
 def _with_results_shared(request: Request, program: Program, wanted: int) -> tuple[Program, Layout] | None:

@@ -22,8 +22,8 @@ from mcfc.codegen.stages import counting, ir
 _LONGEST_TILE = 8
 #: The fewest resident threads that a kernel should have.
 FEWEST_THREADS = 256
-#: The blocks that a multiprocessor can hold, and the shared memory that the driver takes from it for each.
-_MOST_RESIDENT_BLOCKS, _RESERVED_BYTES = 32, 1024
+#: The blocks that a multiprocessor can hold.
+_MOST_RESIDENT_BLOCKS = 32
 #: The rounds in which a team may take the items of the stage that it is made to fit.
 _MOST_ROUNDS = 5
 #: The most cells in a block.
@@ -40,8 +40,10 @@ _OVERLAP = 2.5
 _WORKSPACE_CYCLES, _SECOND_PASS_CYCLES = 3, 3.3
 #: The accesses that gathering a dof, or adding up an entry, is worth.
 _MOVING = 4
-#: The registers of a thread, by the most reals that it needs at once. ptxas steps so for 24, 16, 12 and 8 warps.
-_REGISTERS = {30: 80, 60: 128, 84: 168, math.inf: 256}
+#: A thread needs registers for the reals that it holds at once, and these for indices. It gets them in steps.
+_INDEX_REGISTERS, _REGISTER_STEP, _FEWEST_REGISTERS, _MOST_REGISTERS = 16, 8, 64, 256
+#: It is allowed at least these, since the compiler would rather spill a little than miss a bound.
+_ALLOWED_REGISTERS = 128
 
 
 class Tile(NamedTuple):
@@ -173,8 +175,8 @@ class _Planner:
         """A thread that takes several items keeps what they have in common."""
         counts = [_live_values(stage, team) for stage in self.contractions]
         counts += [live + common * (items > team) for items, live, common in self.live]
-        words = max(counts, default=0) * self.itemsize / 8
-        return next(registers for most, registers in _REGISTERS.items() if words <= most)
+        needed = max(counts, default=0) * self.itemsize // 4 + _INDEX_REGISTERS
+        return min(max(needed + -needed % _REGISTER_STEP, _FEWEST_REGISTERS), _MOST_REGISTERS)
 
     def shared_bytes(self, shape: _Shape) -> int:
         tensors = shape.cells * reals_in(self.storage(shape.cells), Home.SHARED)
@@ -183,11 +185,12 @@ class _Planner:
     def _warps(self, threads: int) -> int:
         return math.ceil(threads / self.processor.warp)
 
-    def blocks(self, shape: _Shape) -> int:
-        """Return the blocks that a multiprocessor holds at once."""
+    def blocks(self, shape: _Shape, least_registers: int = 0) -> int:
+        """Return the blocks that a multiprocessor holds at once. Each of its four parts has whole warps."""
         processor = self.processor
-        threads = min(processor.threads, processor.registers // self.registers(shape.team))
-        by_memory = processor.shared_memory // (self.shared_bytes(shape) + _RESERVED_BYTES)
+        part = processor.registers // 4 // max(self.registers(shape.team), least_registers)
+        threads = min(processor.threads, 4 * (part - part % processor.warp))
+        by_memory = processor.shared_memory // (self.shared_bytes(shape) + processor.reserved_memory)
         return max(1, min(threads // processor.warp // self._warps(shape.threads), by_memory, _MOST_RESIDENT_BLOCKS))
 
     def time_per_cell(self, shape: _Shape) -> float:
@@ -218,7 +221,7 @@ def plan_teams(request: Request, programs: Sequence[ir.Program], team: int) -> T
     program = planner.program
     stages = list(enumerate(program.stages))
     storage = planner.storage(shape.cells)
-    room = min(processor.block_memory, processor.shared_memory // planner.blocks(shape) - _RESERVED_BYTES)
+    room = min(processor.block_memory, processor.shared_memory // planner.blocks(shape) - processor.reserved_memory)
     return TeamPlan(
         program,
         *shape,
@@ -227,5 +230,5 @@ def plan_teams(request: Request, programs: Sequence[ir.Program], team: int) -> T
         computing=frozenset(n for n, stage in stages if isinstance(stage, ir.Contract | ir.Pointwise)),
         waiting=stages_that_wait(program, storage),
         table_bytes=max(0, room - planner.shared_bytes(shape)),
-        blocks=planner.blocks(shape),
+        blocks=planner.blocks(shape, _ALLOWED_REGISTERS),
     )

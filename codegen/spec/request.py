@@ -79,6 +79,8 @@ class Processor:
     #: Bytes of shared memory: what one block may declare, and what all blocks on a multiprocessor have.
     block_memory: int = 48 * 2**10
     shared_memory: int = 164 * 2**10
+    #: What the driver takes of that for each block.
+    reserved_memory: int = 2**10
     #: The 32-bit registers of a multiprocessor.
     registers: int = 2**16
     #: The threads that a multiprocessor can hold.
@@ -92,7 +94,7 @@ USUAL_PROCESSORS = {
     "cuda": Processor(),
     "opencl": Processor(block_memory=32 * 2**10),
     # A compute unit of an MI200.
-    "hip": Processor(warp=64, block_memory=2**16, shared_memory=2**16, registers=2**17),
+    "hip": Processor(warp=64, block_memory=2**16, shared_memory=2**16, reserved_memory=0, registers=2**17),
     "c": Processor(),
 }
 

@@ -149,8 +149,9 @@ class CompiledDevice(Device[Any]):
         return 1 if n < self.shared_from else self.threads
 
     def _operation(self, name: str, dtype: DTypeLike, library: Library, arguments: Sequence[Any]) -> Launcher:
-        numbers = {float: np.finfo(dtype).dtype, int: np.dtype(np.int32)}  # type: ignore[arg-type]
-        scalars = [numbers.get(type(given)) for given in arguments]
+        real = np.finfo(dtype).dtype  # type: ignore[arg-type]
+        numbers = {"f": real, "i": np.dtype(np.int32)}
+        scalars = [numbers[np.result_type(given).kind] if np.isscalar(given) else None for given in arguments]
         kernel = self.build(self.library_source(library, dtype), name, scalars)
         return self._operations.setdefault((name, dtype, library), kernel)
 

@@ -36,6 +36,7 @@ class CudaDevice(CupyDevice):
             warp=properties["warpSize"],
             block_memory=properties["sharedMemPerBlock"],
             shared_memory=properties["sharedMemPerMultiprocessor"],
+            reserved_memory=2**10 if self.architecture >= 80 else 0,
             registers=properties["regsPerMultiprocessor"],
             threads=properties["maxThreadsPerMultiProcessor"],
             float64_slowdown=properties.get("singleToDoublePrecisionPerfRatio", 2),

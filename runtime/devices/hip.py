@@ -30,6 +30,7 @@ class HipDevice(CupyDevice):
             warp=properties["warpSize"],
             block_memory=properties["sharedMemPerBlock"],
             shared_memory=properties["maxSharedMemoryPerMultiProcessor"],
+            reserved_memory=0,
             registers=_REGISTERS,
             threads=properties["maxThreadsPerMultiProcessor"],
         )

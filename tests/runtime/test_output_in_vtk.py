@@ -11,11 +11,15 @@ from mcfc import runtime
 vtk = pytest.importorskip("vtk")
 
 
-def integrals(path):
+def integrals(path, is_curve=False):
     reader = vtk.vtkXMLUnstructuredGridReader()
     reader.SetFileName(str(path))
+    source = reader
+    if is_curve:  # VTK's integration skips parts of any curve of higher order, so it gets them as straight lines
+        source = vtk.vtkTessellatorFilter()
+        source.SetInputConnection(reader.GetOutputPort())
     summed = vtk.vtkIntegrateAttributes()
-    summed.SetInputConnection(reader.GetOutputPort())
+    summed.SetInputConnection(source.GetOutputPort())
     summed.Update()
     data = summed.GetOutput().GetPointData(), summed.GetOutput().GetCellData()
     return {own.GetArrayName(n): own.GetArray(n).GetTuple1(0) for own in data for n in range(own.GetNumberOfArrays())}
@@ -29,7 +33,7 @@ def test_vtk_integrates_each_kind_of_cell(cell, degree, tmp_path):
         mesh = mesh.with_points(mesh.points[:, [0, 2, 1]] if degree > 1 else mesh.points)
     element = FiniteElement("P", mesh.cell, min(degree, 2) if cell == "mixed" else degree)
     runtime.write(tmp_path / "u.vtu", u=runtime.interpolate(element, mesh, lambda x: 1 + x[0], device="numpy"))
-    found = integrals(tmp_path / "u.vtu")
+    found = integrals(tmp_path / "u.vtu", cell == "interval")
     assert found[["Length", "Area", "Volume"][mesh.cell.tdim - 1]] == pytest.approx(1)
     assert found["u"] == pytest.approx(1.5, 1e-2 if cell == "mixed" else 1e-9)
 

@@ -12,7 +12,7 @@ from conformance.check import check  # noqa: E402
 from mcfc import FiniteElement, dx, grad, hexahedron, inner, runtime, triangle  # noqa: E402
 from mcfc.runtime.assembly.indexing import sparsity  # noqa: E402
 from mcfc.runtime.devices.registry import get_device  # noqa: E402
-from mcfc.runtime.problems.multigrid import aggregation  # noqa: E402
+from mcfc.runtime.linalg import aggregation  # noqa: E402
 from support import CONFORMANCE, assert_close, bent, box, functions, random_values, reference  # noqa: E402
 
 (device,) = [name for name in runtime.devices() if "Oclgrind" in get_device(name).description]

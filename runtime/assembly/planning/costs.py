@@ -13,8 +13,8 @@ from mcfc.errors import UnsupportedError
 from mcfc.runtime.assembly.execution.setup import Setup
 from mcfc.runtime.assembly.indexing.sparsity import coupled_parts
 
-#: On a CPU, as measured; and on a GPU, by the balance of data centre models.
-_CPU_FLOPS_PER_BYTE, _GPU_FLOPS_PER_BYTE = 2.5, 5.0
+#: On a CPU, as measured; and on a GPU in float32, by the balance that our kernels reach on a V100.
+_CPU_FLOPS_PER_BYTE, _GPU_FLOPS_PER_BYTE = 2.5, 10.0
 #: Storing data costs memory, and a pass whenever the coefficients change, so it has to be clearly faster.
 _STORING_MARGIN = 0.85
 
@@ -68,7 +68,8 @@ def _operator_cost(setup: Setup, schedule: Schedule, job: Job, flops_per_byte: f
 def product_costs(setup: Setup, schedule: Schedule) -> ProductCosts:
     if not setup.is_compiled:
         return ProductCosts(math.inf, math.inf, 0)
-    weight = _GPU_FLOPS_PER_BYTE if setup.device.is_gpu else _CPU_FLOPS_PER_BYTE
+    slowdown = setup.compiled_device.processor.float64_slowdown if setup.dtype == "float64" else 1
+    weight = _GPU_FLOPS_PER_BYTE / slowdown if setup.device.is_gpu else _CPU_FLOPS_PER_BYTE
     costs = [_operator_cost(setup, schedule, job, weight) for job in (Job.ACTION, Job.APPLY_FACTORS)]
     entry_bytes = np.dtype(setup.dtype).itemsize + np.dtype(np.int32).itemsize
     costs.append(weight * entry_bytes * _matrix_entries(setup))

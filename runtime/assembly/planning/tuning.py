@@ -34,7 +34,7 @@ def candidates(setup: Setup) -> list[Schedule]:
     if setup.device.is_gpu:
         threads = [Schedule(Mapping.THREADS, width) for width in (64, 256)]
         teams = [Schedule(Mapping.TEAMS, width) for width in (4, 8, 16, 32, 64)]
-        return [default, with_atomics, staged, *threads, *teams]
+        return [default, default.replace(strategy=Strategy.TWO_PASS), with_atomics, staged, *threads, *teams]
     lanes = setup.compiled_device.processor.vector_bytes // np.dtype(setup.dtype).itemsize
     widths = [default.replace(width=width) for width in (lanes // 2, 2 * lanes) if 1 < width <= 16]
     two_pass = default.replace(strategy=Strategy.TWO_PASS)

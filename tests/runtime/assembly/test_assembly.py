@@ -70,7 +70,7 @@ def test_a_large_mesh_is_right_and_the_same_bit_for_bit():
         runtime.interpolate(V, large, lambda x: x[0] * x[1]),
     )
     first, second, two_pass = (runtime.assemble(form, large, schedule=s) for s in (None, None, "lanes+two-pass"))
-    assert first.nnz > 2**21 and np.array_equal(first.data.get(), second.data.get())
+    assert first.nnz > 2**21 and np.array_equal(first.data, second.data)
     assert first.device.dot(x.dofs, first @ x) == pytest.approx(2 / 3, rel=1e-12)
     assert_close(two_pass.data, first.data)
 
@@ -224,7 +224,7 @@ def test_bad_meshes_and_outputs_are_named():
     with pytest.raises(InputError, match="out: expected a float64 matrix"):
         runtime.assemble(a, mesh, values, out=runtime.assemble(u * v * ds, mesh))
     with pytest.raises(InputError, match="out: expected a contiguous vector"):
-        runtime.assemble(L, mesh, values, out=np.zeros(len(b)))
+        runtime.assemble(L, mesh, values, out=np.zeros(len(b) + 1))
 
 
 @pytest.mark.parametrize("name", ["double", "κ", "a*/b\n#error", "lane"])
@@ -299,7 +299,8 @@ def test_stored_element_matrices_keep_their_blocks_apart(compiled):
     """Blocks with the same tables are computed together, and so not in their own order."""
     z, y, _ = functions(VectorElement("P", triangle, 1, dim=6))
     form = sum((288 * triangle.volume) ** n * (z[n].dx(0) if n % 2 else z[n]) * y[n] for n in range(6)) * dx
-    operator = runtime.Assembler(form, mesh, device=compiled, schedule="teams+staged").operator(storage="matrices")
+    schedule = "lanes+staged" if compiled == "cpu" else "teams+staged"
+    operator = runtime.Assembler(form, mesh, device=compiled, schedule=schedule).operator(storage="matrices")
     x = np.sin(np.arange(operator.shape[1]))
     assert_close(operator @ x, reference(form, mesh) @ x)
 
@@ -311,7 +312,7 @@ def test_patches_of_many_cores_share_no_dof(monkeypatch, family):
     assembler = runtime.Assembler(form, large, device="opencl", schedule="lanes")
     monkeypatch.setattr(assembler.device, "threads", 24)
     assert_close(assembler.assemble(), reference(form, large))
-    for _, term in assembler._task.terms:
+    for _, term in assembler.layout._task.terms:
         batches = term.batches
         assert batches.launches[0].groups == 24
         for launch in batches.launches:

@@ -164,7 +164,9 @@ def test_thousands_of_tags_cost_one_kernel_and_one_launch():
     form = sum((n + 1.5) * TestFunction(z.ufl_element()) * dx(n + 1) for n in range(count))
     assembler = runtime.Assembler(form, mesh, device="cuda")
     assert_close(assembler.assemble(), (np.arange(count) + 1.5) / count)
-    assert len(assembler.kernels) == 1 and [len(term.batches.launches) for _, term in assembler._task.terms] == [1]
+    assert len(assembler.kernels) == 1 and [len(term.batches.launches) for _, term in assembler.layout._task.terms] == [
+        1
+    ]
 
 
 def test_the_vertex_scheme_lumps(device):

@@ -71,7 +71,8 @@ def test_errors_are_one_line(forms, capsys, text, message):
 
 def test_devices(capsys):
     command("devices")
-    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == runtime.devices()
+    names = [line.split()[0] for line in capsys.readouterr().out.splitlines() if not line.startswith("(no ")]
+    assert names == runtime.devices()
 
 
 def test_names_stay_text_in_every_output(forms, capsys):

@@ -1,5 +1,6 @@
 """What goes wrong on real CUDA machines, on a stand-in that can be made to go wrong in those ways."""
 
+import itertools
 import sys
 
 import numpy as np
@@ -40,7 +41,7 @@ def foreign(array):
 def test_a_device_that_cannot_work_is_not_the_default(machine, capsys, compiler, architecture, lack):
     machine.compiler = compiler
     machine.architecture = architecture
-    assert runtime.Assembler(a, box(triangle)).device.kind == "opencl"
+    assert runtime.Assembler(a, box(triangle)).device.kind == "cpu"
     assert not any(name.startswith("cuda") for name in runtime.devices())
     main(["devices"])
     assert lack in capsys.readouterr().out
@@ -107,10 +108,19 @@ def counts_per_step(machine, equation, **options):
     return np.diff(counts, axis=0)[0] / 16
 
 
-@pytest.mark.parametrize(("matrix_free", "launches"), [(False, 4), ("recomputed", 5), ("quadrature", 5)])
-def test_a_step_of_cg_is_a_few_launches_and_no_wait(machine, matrix_free, launches):
-    counts = counts_per_step(machine, a == v * dx + triangle.x[0] * v * dx, method="cg", matrix_free=matrix_free)
-    assert counts.tolist() == [launches, 1 / 8]
+@pytest.mark.parametrize("preconditioner", ["jacobi", "multigrid"])
+@pytest.mark.parametrize("matrix_free", [False, "recomputed", "quadrature"])
+def test_a_step_of_cg_is_one_graph_and_no_wait(machine, matrix_free, preconditioner):
+    options = {"method": "cg", "matrix_free": matrix_free, "preconditioner": preconditioner, "rtol": 1e-14}
+    solver = runtime.Solver(a == triangle.x[0] * v * dx, box(triangle, 12), runtime.DirichletBC(P2, 1.0), **options)
+    solver.solve()
+    machine.launches.clear()
+    machine.blocking_reads = 0
+    solver.solve()
+    stretches = [len(list(run)) for name, run in itertools.groupby(machine.launches) if name == "graph"]
+    assert solver.iterations >= 12 and max(stretches) >= solver.iterations / 2  # nothing lies between these steps
+    assert solver.iterations <= sum(stretches) <= 1.2 * solver.iterations + 8
+    assert machine.blocking_reads <= 24 + solver.iterations / 4
 
 
 def test_a_step_of_gmres_waits_once(machine):

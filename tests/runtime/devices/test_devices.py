@@ -9,7 +9,8 @@ from support import ROOT, assert_close, box, functions, python, reference, run
 
 from mcfc import *
 from mcfc import codegen, runtime
-from mcfc.runtime.devices import pocl
+from mcfc.runtime.devices import pocl, registry
+from mcfc.runtime.devices.libraries import VECTORS
 from mcfc.runtime.devices.registry import get_device
 
 ASSEMBLE = (
@@ -133,7 +134,7 @@ def test_pocl_is_spared_its_header_where_a_source_can_do_without():
         kernel.source,
         single.source,
         double.source,
-        get_device("opencl").library_source("vectors", "float32"),
+        get_device("opencl").library_source(VECTORS, "float32"),
     ):
         assert pocl.without_header(source)[1]
     other = kernel.source.replace("atan2(", "atan2pi(")
@@ -145,7 +146,7 @@ def test_the_default_device_has_the_precision_that_is_needed(monkeypatch):
     cpu = get_device("opencl")
     gpu = SimpleNamespace(kind="opencl", is_gpu=True, threads=1, lack="", supports=lambda dtype: dtype == "float32")
     present = {"cuda": [], "opencl": [gpu, cpu], "numpy": [get_device("numpy")]}
-    monkeypatch.setattr(registry, "probe", lambda kind: registry.Found(present[kind]))
+    monkeypatch.setattr(registry, "probe", lambda kind: registry.Found(present.get(kind, [])))
     monkeypatch.delenv("MCFC_DEVICE")
     assert [get_device(), get_device("opencl"), get_device(dtype="float32")] == [cpu, cpu, gpu]
     present["opencl"] = [gpu]

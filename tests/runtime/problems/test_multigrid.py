@@ -200,8 +200,9 @@ def test_the_default_takes_multigrid_only_where_it_pays(small_is_large):
     P2 = FiniteElement("P", triangle, 2)
     assert chosen(lambda u, v: laplace(u, v) + u * v * dx, P2) == "multigrid"
     assert chosen(lambda u, v: 1e-5 * laplace(u, v) + u * v * dx, P2) == "jacobi"
-    assert chosen(lambda u, v: laplace(u, v) + (u.dx(0) + u) * v * dx, P2) == "jacobi"
-    assert chosen(lambda u, v: (div(u) * div(v) + dot(u, v)) * dx, FiniteElement("RT", triangle, 1)) == "jacobi"
+    assert chosen(lambda u, v: laplace(u, v) + (u.dx(0) + u) * v * dx, P2) == "multigrid"
+    assert chosen(lambda u, v: laplace(u, v) + (100 * u.dx(0) + u) * v * dx, P2) == "jacobi"
+    assert chosen(lambda u, v: (div(u) * div(v) + dot(u, v)) * dx, FiniteElement("RT", triangle, 1)) == "multigrid"
 
 
 @pytest.mark.parametrize("shift", [0, 200])
@@ -209,8 +210,9 @@ def test_the_default_goes_on_without_multigrid_when_that_fails(small_is_large, m
     monkeypatch.setattr(linear, "_PATIENCE", 500 if shift else 2)
     u, v, _ = functions(FiniteElement("P", triangle, 2))
     arguments = laplace(u, v) - shift * u * v * dx == load(v), box(triangle, 30), None, DirichletBC(u.ufl_element(), 0)
-    with pytest.warns(MCFCWarning, match="multigrid has failed"):
-        found = runtime.solve(*arguments)
+    solver = Solver(*arguments[:2], arguments[3])
+    found = solver.solve()
+    assert "multigrid, as the problem is large and elliptic" in solver.report() and solver.method == "direct"
     assert_close(found, runtime.solve(*arguments, preconditioner="jacobi"), 1e-7)
 
 
@@ -220,6 +222,6 @@ def test_what_multigrid_cannot_do_is_named():
         runtime.solve(stokes == load(y), mesh, bcs=DirichletBC(W, 0, left, sub=0), preconditioner="multigrid")
     with pytest.raises(FormError, match="preconditioner: expected a bilinear form"):
         runtime.solve(stokes == load(y), mesh, preconditioner=q * dx)
-    u, v, _ = functions(FiniteElement("N1curl", triangle, 1))
+    u, v, _ = functions(FiniteElement("Regge", triangle, 0))
     with pytest.warns(MCFCWarning, match="no coarser space"):
-        checked((curl(u) * curl(v) + dot(u, v)) * dx == load(v), mesh, [], 100)
+        checked(inner(u, v) * dx == load(v), mesh, [], 100)

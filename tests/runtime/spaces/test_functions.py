@@ -73,7 +73,9 @@ def test_discontinuous_mixed_and_cellwise_fields(tmp_path):
     )
     runtime.write(tmp_path / "f.vtu", **{'σ<"&': d, "w": mixed})
     read = meshio.read(tmp_path / "f.vtu")
-    assert_close(read.point_data['σ<"&'][read.cells[0].data], d.dofs[d.space.cell_dofs])
+    corners = read.points[read.cells[0].data][:, :, :2]
+    inside = 0.999999 * corners + 1e-6 * corners.mean(axis=1, keepdims=True)
+    assert_close(read.point_data['σ<"&'][read.cells[0].data].ravel(), d.at(inside.reshape(-1, 2)), 1e-5)
     assert_close(read.point_data["w_0"], np.tile([1.0, 2, 0], (54, 1)))
     assert_close(read.cell_data["w_1"][0], np.full(18, 3.0))
     assert reference(triangle.x[0] * dx(2), runtime.read_mesh(tmp_path / "f.vtu")) == pytest.approx(
