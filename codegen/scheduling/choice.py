@@ -21,8 +21,8 @@ from mcfc.codegen.terms.analysis import Analysis, analyse
 #: thread can do in its registers. On request it may be as long as compilers take in reasonable time.
 _UNROLLED = {Mapping.LANES: 1500, Mapping.THREADS: 700, Mapping.TEAMS: 700, Mapping.PLAIN: 0}
 _UNROLLED_ON_REQUEST = 20_000
-#: A GPU thread whose dofs and results are no more than this has registers for a longer body.
-_REALS_IN_REGISTERS = 64
+#: A GPU thread has registers for a longer body if it has so few dofs and results, and so few values at once.
+_REALS_IN_REGISTERS, _LIVE_IN_REGISTERS = 64, 120
 #: Up to this many functions, a tensor-product element is too small for sum factorisation to pay.
 _SMALL_ELEMENT = 8
 #: Past this many flops, unrolled code for a vector spills and loads each literal, and a flop costs this much more.
@@ -91,8 +91,14 @@ def _candidates(analysis: Analysis) -> Iterator[Candidate]:
     limit = _unrolling_limit(analysis, built)
     unrolled = []
     for program in _with_and_without_modes(built, always=True) if limit else ():
-        if unrolling.unrolled_size(program) <= limit:
-            unrolled.append(_candidate(analysis, Body.UNROLLED, unrolling.unroll(multiply_tables(program))))
+        size = unrolling.unrolled_size(program)
+        if size > limit:
+            continue
+        candidate = _candidate(analysis, Body.UNROLLED, unrolling.unroll(multiply_tables(program)))
+        is_long = wanted.body == Body.OPEN and size > _UNROLLED[wanted.mapping]
+        stages = [stage for stage in candidate.program.stages if isinstance(stage, ir.Pointwise)]
+        if not is_long or max(map(counting.live_values, stages)) <= _LIVE_IN_REGISTERS:
+            unrolled.append(candidate)
     yield from unrolled
     may_spill = wanted.mapping == Mapping.LANES and wanted.body == Body.OPEN
     if unrolled and not (may_spill and all(candidate.spills for candidate in unrolled)):

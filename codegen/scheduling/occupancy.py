@@ -42,8 +42,9 @@ _WORKSPACE_CYCLES, _SECOND_PASS_CYCLES = 3, 3.3
 _MOVING = 4
 #: A thread needs registers for the reals that it holds at once, and these for indices. It gets them in steps.
 _INDEX_REGISTERS, _REGISTER_STEP, _FEWEST_REGISTERS, _MOST_REGISTERS = 16, 8, 64, 256
-#: It is allowed at least these, since the compiler would rather spill a little than miss a bound.
-_ALLOWED_REGISTERS = 128
+#: The compiler would rather spill than miss a bound. Below the first of these it often takes more than our count, to
+#: have more loads in flight, and so is allowed the second.
+_TIGHT_REGISTERS, _ALLOWED_REGISTERS = 120, 168
 
 
 class Tile(NamedTuple):
@@ -230,5 +231,5 @@ def plan_teams(request: Request, programs: Sequence[ir.Program], team: int) -> T
         computing=frozenset(n for n, stage in stages if isinstance(stage, ir.Contract | ir.Pointwise)),
         waiting=stages_that_wait(program, storage),
         table_bytes=max(0, room - planner.shared_bytes(shape)),
-        blocks=planner.blocks(shape, _ALLOWED_REGISTERS),
+        blocks=planner.blocks(shape, _ALLOWED_REGISTERS * (planner.registers(shape.team) < _TIGHT_REGISTERS)),
     )

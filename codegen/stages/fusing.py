@@ -14,8 +14,8 @@ from mcfc.codegen.stages.unrolling import Unrolling
 
 #: The flops of a thread in one stage. Several such stages still fit in an instruction cache.
 _LONGEST_LINE = 2400
-#: The results of a line of a dense contraction, which all wait in registers.
-_MOST_RESULTS = 48
+#: The results of a line of a dense contraction, and the terms of each. Either may all wait in registers.
+_MOST_WAITING = 48
 
 Axes = tuple[Axis, ...]
 
@@ -34,7 +34,8 @@ def _dense_line(stage: Contract) -> Axes | None:
         return None
     in_others = {axis for term in stage.terms for operand in term.operands[1:] for axis in operand.axes}
     along = tuple(axis for axis in stage.result.axes if axis not in in_others)
-    return along if 1 < ir.size_of(along) <= _MOST_RESULTS else None
+    terms = sum(ir.size_of(summed) * len({x.operands[0] for x in own}) for summed, own in stage.sums().items())
+    return along if 1 < ir.size_of(along) <= _MOST_WAITING and terms <= _MOST_WAITING else None
 
 
 def _across(stage: Stage, current: Axes | None, with_dense: bool) -> Axes | None:

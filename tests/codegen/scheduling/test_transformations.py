@@ -155,7 +155,7 @@ def test_everyday_transformations_are_right_and_seldom_refused(schedule, request
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
 def test_bold_transformations_are_right_or_refused(schedule, request):
-    count = request.config.getoption("--random-transformations")
+    count = 2 * request.config.getoption("--random-transformations")  # their refusals vary more
     assert len(refusals(schedule, BOLD, count)) <= count / 2
 
 
@@ -184,6 +184,7 @@ def test_a_plain_kernel_has_reductions_and_no_mapped_loop():
     assert not any(kernel.iname_tags(name) for name in kernel.all_inames())
 
 
+@pytest.mark.parametrize("compiled", ["opencl", "cuda"])
 def test_a_plain_kernel_can_be_mapped_by_hand(compiled):
     form, mesh = PROBLEMS[0][0], bent(box(triangle, 11))
     values = random_values(form, mesh)

@@ -76,7 +76,7 @@ def test_foreign_arrays_on_the_second_gpu_are_not_copied(machine):
 def test_a_failed_launch_is_a_device_error_that_tuning_skips(machine, tmp_path, monkeypatch):
     monkeypatch.setenv("MCFC_CACHE_DIR", str(tmp_path))
     form, mesh = w * v * dx, box(triangle)
-    machine.fails = lambda name, block: name.startswith("form") and block != (128, 1)
+    machine.fails = lambda name, block: name.startswith("form") and block != (256, 1)
     with pytest.raises(DeviceError, match="cannot launch form_cells: .*OUT_OF_RESOURCES"):
         runtime.assemble(form, mesh, {w: 1}, schedule="teams4")
     assert_close(runtime.assemble(form, mesh, {w: 1}, tune=True), reference(form, mesh, {w: 1}))
