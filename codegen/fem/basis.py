@@ -73,6 +73,11 @@ class Basis:
     def size(self) -> int:
         return sum(len(dofs) for entities in self.entity_dofs for dofs in entities)
 
+    @property
+    def is_discontinuous(self) -> bool:
+        """Whether each cell has its functions to itself."""
+        return len(self.entity_dofs[-1][0]) == self.size and not self.shared_by_all
+
     def tabulate(self, points: np.ndarray, derivatives: tuple[int, ...] = ()) -> np.ndarray:
         """Return values (points, functions, components), differentiated along some axes."""
         raise NotImplementedError

@@ -11,14 +11,17 @@ from mcfc.codegen.export import exported_files
 from mcfc.codegen.kernel import STEPS, Kernel
 from mcfc.codegen.nvidia import resources
 from mcfc.codegen.spec.dialects import DIALECTS
+from mcfc.errors import InputError
 from mcfc.output import write_file
 from mcfc.runtime.cli import inputs
+from mcfc.runtime.exporting.library import library_files
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_file(parser)
     parser.add_argument("--target", choices=DIALECTS, default="opencl")
     parser.add_argument("-o", "--output", type=Path, default=Path(), metavar="DIR")
+    parser.add_argument("--library", action="store_true", help="write a library that assembles, with a CMakeLists.txt")
     parser.add_argument("--dtype", choices=NUMBER_TYPES, default="float64")
     parser.add_argument("--schedule", help="for example threads64, teams16 or lanes4")
     parser.add_argument("--geometry-degree", type=int, choices=(1, 2, 3), help="for curved cells")
@@ -42,8 +45,25 @@ def _print_statistics(kernel: Kernel, architecture: str) -> None:
         print(f"  {architecture}: {used.registers} registers, {used.spills} bytes of spills, {memory}")
 
 
+def _write(folder: Path, files: dict[str, str]) -> None:
+    for name, text in files.items():
+        write_file(folder / name, text)
+        print(f"wrote {folder / name}")
+
+
+def _write_library(options: argparse.Namespace, stem: str) -> None:
+    if options.show or options.loopy or options.stats:
+        raise InputError("--show, --loopy and --stats are for single kernels, and do not go with --library")
+    _, forms = inputs.chosen_forms(options)
+    given = options.target, options.dtype, options.schedule, options.geometry_degree
+    _write(options.output, library_files(stem, forms, *given))
+
+
 def run(options: argparse.Namespace) -> int:
     stem = identifier(options.file.stem)
+    if options.library:
+        _write_library(options, stem)
+        return 0
     file, forms = inputs.chosen_forms(options, takes_expressions=True)
     # Macros and some file systems ignore case, so forms such as f and F get numbers.
     clash = len({identifier(name).lower() for name in forms}) < len(forms)
@@ -55,9 +75,7 @@ def run(options: argparse.Namespace) -> int:
     for n, (expr, points) in enumerate(() if options.form else file.expressions):
         name = f"expression_{n}"
         kernels[name] = compile_expression(expr, points, options.target, name=f"{stem}_{name}", **shared)
-    for name, text in exported_files(stem, kernels).items():
-        write_file(options.output / name, text)
-        print(f"wrote {options.output / name}")
+    _write(options.output, exported_files(stem, kernels))
     for kernel in (kernel for own in kernels.values() for kernel in own):
         for step in STEPS:
             if step in options.show or "all" in options.show:

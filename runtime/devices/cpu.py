@@ -30,10 +30,9 @@ from mcfc.runtime.memory import host_memory
 _ALIGNED_FROM, _CACHE_LINE = 512, 64
 #: Asking NumPy for an address takes longer than a launch. So a kernel gets the array object itself, and reads the
 #: address from its first member, which is part of NumPy's stable binary interface.
-_WORDS = f"""
-typedef union {{ const char *array; long long integer; double number; }} mcfc_argument;
-#define MCFC_ARRAY(k) (*(void *const *)(a[k].array + {object.__basicsize__}))
-"""
+_WORDS = "\ntypedef union { const char *array; long long integer; double number; } mcfc_argument;\n"
+_OF_OBJECT = f"#define MCFC_ARRAY(k) (*(void *const *)(a[k].array + {object.__basicsize__}))\n"
+_OF_ADDRESS = "#define MCFC_ARRAY(k) ((void *)a[k].array)\n"
 _FOR_GPUS = re.compile(r"^#if BLOCK > 1$.*?^#(?:else|endif)", re.MULTILINE | re.DOTALL)
 _SIGNATURE = re.compile(r"^(?:KERNEL|void) (\w+)\((.*?)\)", re.MULTILINE | re.DOTALL)
 
@@ -51,7 +50,7 @@ def usable_cores() -> int:
     return min(count for count in counts if count > 0)
 
 
-def with_entries(source: str) -> str:
+def with_entries(source: str, takes_addresses: bool = False) -> str:
     """Give each kernel of a source a function that takes its arguments from an array."""
 
     def word(k: int, parameter: str) -> str:
@@ -63,9 +62,9 @@ def with_entries(source: str) -> str:
     for name, parameters in dict(_SIGNATURE.findall(_FOR_GPUS.sub("", source))).items():
         own = [parameter for parameter in parameters.split(",") if "mcfc_group" not in parameter]
         words = ", ".join(word(k, parameter) for k, parameter in enumerate(own))
-        start = f"void mcfc_enter_{name}(int group, int groups, const mcfc_argument *a)"
-        entries.append(f"{start} {{ {name}(group, groups, {words}); }}\n")
-    return source + _WORDS + "".join(entries)
+        start = f"void mcfc_enter_{name}(int group, int groups, const void *words)"
+        entries.append(f"{start} {{ const mcfc_argument *a = words; {name}(group, groups, {words}); }}\n")
+    return source + _WORDS + (_OF_ADDRESS if takes_addresses else _OF_OBJECT) + "".join(entries)
 
 
 class _Pool(NamedTuple):

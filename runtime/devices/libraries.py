@@ -27,7 +27,8 @@ class Library(NamedTuple):
 
 #: The macros for sums and for prefetching, without any kernel.
 BASICS = Library(()).adding(__package__, "basics.c")
-VECTORS = BASICS.adding(__package__, "vectors.c", "reductions.c", "sparse.c")
+COLLECTING = BASICS.adding(__package__, "collecting.c")
+VECTORS = COLLECTING.adding(__package__, "vectors.c", "reductions.c", "sparse.c")
 SAMPLES = BASICS.adding(__package__, "samples.c")
 PATTERNS = Library(()).adding(__package__, "patterns.c")
 

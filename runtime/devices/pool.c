@@ -8,8 +8,11 @@
 #include <time.h>
 
 typedef void (*Entry)(int group, int groups, const void *arguments);
-typedef struct { Entry entry; const void *arguments; long long groups; } Launch;
+typedef struct { Entry entry; const void *arguments; long long groups; } Work;
 
+#ifndef POOL_FUNCTION
+#define POOL_FUNCTION
+#endif
 #define MOST_THREADS 1024
 /* An idle thread watches for work this long, which spans the Python code between two launches, and then sleeps. It
    yields meanwhile, so that the pools of other libraries get the core. */
@@ -29,7 +32,7 @@ typedef struct { Entry entry; const void *arguments; long long groups; } Launch;
 
 /* The groups from end - left on are not taken yet. Whoever takes one may read the launch, which cannot end before it. */
 static struct { int left, end; } __attribute__((aligned(128))) ranges[MOST_THREADS];
-static struct { Launch launch; int threads, serial; } __attribute__((aligned(128))) now;
+static struct { Work launch; int threads, serial; } __attribute__((aligned(128))) now;
 static int unfinished __attribute__((aligned(128)));
 static int sleepers __attribute__((aligned(128))), workers, is_busy;
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
@@ -97,7 +100,7 @@ static void start_workers(int count)
   pthread_sigmask(SIG_SETMASK, &before, 0);
 }
 
-void mcfc_launch(Entry entry, int groups, int threads, const void *arguments)
+POOL_FUNCTION void mcfc_launch(Entry entry, int groups, int threads, const void *arguments)
 {
   threads = threads < groups ? threads : groups;
   threads = threads < MOST_THREADS ? threads : MOST_THREADS;
@@ -108,7 +111,7 @@ void mcfc_launch(Entry entry, int groups, int threads, const void *arguments)
     return;
   }
   if (workers < threads - 1) start_workers(threads - 1);
-  now.launch = (Launch){entry, arguments, groups};
+  now.launch = (Work){entry, arguments, groups};
   STORE(unfinished, groups);
   STORE(now.threads, threads);
   for (int thread = 0, start = 0; thread < threads; start = ranges[thread++].end)
@@ -130,13 +133,13 @@ void mcfc_launch(Entry entry, int groups, int threads, const void *arguments)
   __atomic_store_n(&is_busy, 0, __ATOMIC_RELEASE);
 }
 
-void mcfc_replay(const Launch *launches, int count, int threads)
+POOL_FUNCTION void mcfc_replay(const Work *launches, int count, int threads)
 {
   for (int n = 0; n < count; ++n) mcfc_launch(launches[n].entry, (int)launches[n].groups, threads, launches[n].arguments);
 }
 
 /* A forked child has none of the threads, and starts its own. */
-void mcfc_forget_threads(void)
+POOL_FUNCTION void mcfc_forget_threads(void)
 {
   mutex = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
   wake = (pthread_cond_t)PTHREAD_COND_INITIALIZER;

@@ -24,11 +24,11 @@ from mcfc.errors import DeviceError
 
 REMEDY = "install gcc or clang, or the extra [compiler], which brings one from PyPI"
 #: Only the contraction of multiply-adds changes results. Nothing is reordered, so they repeat bit for bit.
-_FLAGS = ("-std=gnu11", "-O2", "-fPIC", "-shared", "-w", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast")
+TUNING_FLAGS = ("-O2", "-w", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast")
 #: Left to themselves, the compilers cut a vector of AVX-512 in two.
-_X86_FLAGS = ("-march=native", "-mprefer-vector-width=512")
+X86_FLAGS = ("-march=native", "-mprefer-vector-width=512")
 #: GCC's -O2 vectorises only loops that need no remainder. Its other passes here take long and gain nothing.
-_GCC_FLAGS = ("-ftree-vectorize", "-fvect-cost-model=dynamic", "-fno-schedule-insns2", "-fno-tree-pre", "-pipe")
+GCC_FLAGS = ("-ftree-vectorize", "-fvect-cost-model=dynamic", "-fno-schedule-insns2", "-fno-tree-pre", "-pipe")
 #: Compilers that run at once, for each core.
 _JOBS_PER_CORE = 2
 
@@ -64,8 +64,14 @@ class Compiler(NamedTuple):
     @property
     def flags(self) -> tuple[str, ...]:
         is_x86 = platform.machine().lower() in ("x86_64", "amd64")
-        flags = [*_FLAGS, *(_X86_FLAGS if is_x86 else ["-mcpu=native"] * (sys.platform != "darwin"))]
-        flags += _GCC_FLAGS * ("gcc" in self.name and sys.platform != "darwin")
+        flags = [
+            "-std=gnu11",
+            "-fPIC",
+            "-shared",
+            *TUNING_FLAGS,
+            *(X86_FLAGS if is_x86 else ["-mcpu=native"] * (sys.platform != "darwin")),
+        ]
+        flags += GCC_FLAGS * ("gcc" in self.name and sys.platform != "darwin")
         if self.name == "zig":  # it would build a C library first, and check for undefined behaviour
             flags += ["-nostdlib", "-lc", "-fno-sanitize=all", "-g0"]
         # The functions of the C library are those that Python has loaded.

@@ -16,7 +16,8 @@ FIRST = [key for key in KEYS if key.startswith("first_")]
 #: A device, a schedule, and the forms that they take in a default run.
 RUNS = [
     ("numpy", None, KEYS),
-    ("opencl", None, FIRST + KEYS[::4]),
+    ("cpu", None, FIRST + KEYS[::3]),
+    ("opencl", None, FIRST + KEYS[::8]),
     ("cuda", None, FIRST + KEYS[1::6]),
     ("opencl", "teams", KEYS[2::16]),
     ("opencl", "threads", KEYS[3::24]),

@@ -69,7 +69,7 @@ class Plan:
         setup = self.setup
         space = setup.spaces[0].ghosted
         bases = [field.basis for field in space.layout.fields]
-        is_discontinuous = all(len(x.entity_dofs[-1][0]) == x.size and not x.shared_by_all for x in bases)
+        is_discontinuous = all(basis.is_discontinuous for basis in bases)
 
         def needs_whole_tensor(work: Work) -> bool:
             """Where two sides share a dof, entries off the element tensor's diagonal count too."""
