@@ -27,7 +27,7 @@ from mcfc.codegen.spec.request import Code, Job, Request
 from mcfc.codegen.spec.schedules import Mapping, Schedule, Strategy, as_schedule
 from mcfc.elements.classes import FiniteElementBase, TensorElement
 from mcfc.elements.special import QuadratureElement
-from mcfc.errors import FormError, InputError
+from mcfc.errors import FormError, InputError, warn
 from mcfc.expr.form_arguments import given_name
 from mcfc.expr.indexing import as_vector
 from mcfc.expr.literals import as_ufl
@@ -140,6 +140,12 @@ def compile_request(request: Request, on_miss: Callable[[], None] = lambda: None
     return Kernel(request, code)
 
 
+def one_cell_function(kernel: Kernel) -> Code:
+    """Return the function that computes what a kernel does, for one entity."""
+    with _generating:
+        return generator().one_cell_function(kernel.request.replace(name=f"{kernel.name}_one"))
+
+
 def identifier(name: str) -> str:
     """Return a C identifier that stands for any text."""
     name = re.sub(r"[^A-Za-z0-9_]", lambda match: f"u{ord(match[0]):04x}", re.sub(r"[-. ]", "_", name))
@@ -164,7 +170,10 @@ def _exported(
         raise InputError(f"the target is {' or '.join(DIALECTS)}, not {target!r}")
     for integral in integrals:
         check_elements(integral)
-    chosen = as_schedule(schedule or mappings_of(target)[0]).replace(strategy=Strategy.TWO_PASS)
+    chosen = as_schedule(schedule or mappings_of(target)[0])
+    if chosen.strategy not in (Strategy.OPEN, Strategy.TWO_PASS):
+        warn(f"these kernels give element tensors, so they add up nothing by {chosen.strategy}; a library's would")
+    chosen = chosen.replace(strategy=Strategy.TWO_PASS)
     return [
         compile_request(Request(integral, chosen, target, as_dtype(dtype), job, name=label))
         for integral, label in zip(integrals, kernel_names(name, integrals), strict=True)

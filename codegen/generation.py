@@ -12,11 +12,13 @@ import numpy as np
 
 from mcfc.codegen.description import header
 from mcfc.codegen.scheduling import choice, gpu, mapping
+from mcfc.codegen.scheduling.plain import Layout, plain_kernel
 from mcfc.codegen.scheduling.samples import with_samples
+from mcfc.codegen.scheduling.storage import plan_storage
 from mcfc.codegen.scheduling.tables import with_tables_placed
 from mcfc.codegen.spec.arguments import Input, Role
 from mcfc.codegen.spec.request import Code, Request
-from mcfc.codegen.spec.schedules import Mapping, Strategy
+from mcfc.codegen.spec.schedules import Body, Mapping, Schedule, Strategy
 from mcfc.codegen.stages import counting, printing
 from mcfc.codegen.stages.ir import Program
 from mcfc.codegen.targets import transformed
@@ -59,6 +61,25 @@ def generate(request: Request) -> Generated:
     printable = gpu.sequential(kernel) if schedule.mapping == Mapping.PLAIN else kernel
     source = header(request, code) + source_of(in_order(printable), block)
     return Generated(dataclasses.replace(code, source=source), _as_unit(kernel))
+
+
+def fewest_flops(request: Request) -> int:
+    """Return the least that any schedule needs for an entity, without the sums in a global result."""
+    mappings = Mapping.LANES, Mapping.TEAMS
+    schedules = [Schedule(own, body=body) for own in mappings for body in (Body.OPEN, Body.UNROLLED, Body.STAGED)]
+    return min(own.flops for schedule in schedules for own in choice.candidates(request.replace(schedule=schedule)))
+
+
+def one_cell_function(request: Request) -> Code:
+    """Return a function for one entity, without the types and helpers that come before it. Its tables bear its name."""
+    best = choice.cheapest(request.replace(schedule=Schedule(Mapping.THREADS)))
+    layout = Layout(1, plan_storage(best.program, 2**31), is_one_cell=True)
+    target = Target(request.target, request.dtype, is_function=True)
+    kernel, inputs = plain_kernel(request, best.program, Strategy.TWO_PASS, layout, target)
+    source = source_of(in_order(gpu.sequential(kernel)), (1, 1))
+    return Code(
+        source, Schedule(Mapping.PLAIN, 1, Strategy.TWO_PASS, best.body), 1, (1, 1), tuple(inputs), best.flops, 0
+    )
 
 
 def regenerate(request: Request, original: Generated, unit: object) -> Code:

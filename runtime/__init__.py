@@ -26,7 +26,7 @@ from mcfc.runtime.readers.reading import read_mesh
 from mcfc.runtime.spaces.function import Function
 from mcfc.runtime.vtk import TimeSeries, write
 
-from mcfc.runtime import dolfinx as dolfinx  # isort: skip
+from mcfc.runtime import dolfinx as dolfinx, studies as studies  # isort: skip
 from mcfc.runtime.shutdown import clear_caches_of_typing
 
 atexit.register(clear_caches_of_typing)

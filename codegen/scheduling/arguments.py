@@ -67,14 +67,14 @@ class Arguments:
     ) -> p.Variable:
         return self.declare(stem, role, dtype, (None, *shape, self.cells), meaning, subject)
 
-    def entry(self, array: p.Variable, *index: Expression) -> p.Subscript:
+    def entry(self, array: p.Variable, *index: Expression) -> Expression:
         """Return the current entity's entry of an array that has one for each entity of the mesh."""
         return p.Subscript(array, (self.batch_in_mesh, *index, self.lane))
 
     def per_batch(self, stem: str, role: Role, meaning: str, subject: Subject | None = None) -> p.Subscript:
         return p.Subscript(self.declare(stem, role, "int32", (None,), meaning, subject), (self.batch_in_mesh,))
 
-    def placement(self, side: str) -> p.Subscript:
+    def placement(self, side: str) -> Expression:
         if self.mixes_placements:
             meaning = f"how each entity lies in {_WHOSE[side]}"
             subject = Subject(side=side)
@@ -84,9 +84,14 @@ class Arguments:
         meaning = f"how each batch's entities lie in {_WHOSE[side]}"
         return self.per_batch("placement" + SUFFIX[side], Role.PLACEMENT, meaning, Subject(side=side))
 
-    def is_entity(self) -> p.Comparison:
+    def in_launch(self, array: p.Variable, *index: Expression) -> p.Subscript:
+        """Return the current entity's entry of an array that has one for each entity of the launch."""
+        return p.Subscript(array, (self.batch, *index, self.lane))
+
+    def conditions(self) -> list[Expression]:
+        """Return what must hold for the current place of a batch to have results."""
         meaning = "how many entities each batch holds; the places after them repeat a valid entity, and write nothing"
-        return p.Comparison(self.lane, "<", self.per_batch("counts", Role.COUNTS, meaning))
+        return [p.Comparison(self.lane, "<", self.per_batch("counts", Role.COUNTS, meaning))]
 
     def field(self, source: Source, part: Part) -> Field:
         if source not in self._layouts:

@@ -98,7 +98,8 @@ def loopy_argument(given: Input, is_atomic: bool = False) -> lp.ValueArg | lp.Ar
 
 
 class Builder:
-    def __init__(self, dtype: str) -> None:
+    def __init__(self, dtype: str, table_prefix: str = "") -> None:
+        self._table_prefix = table_prefix
         self.dtype = dtype
         self.temporaries: dict[str, lp.TemporaryVariable] = {}
         self._nests: list[_Nest] = []
@@ -139,7 +140,7 @@ class Builder:
             if known.initializer is not None and known.dtype.numpy_dtype == values.dtype:
                 if np.array_equal(known.initializer, values):
                     return p.Variable(name)
-        name = self.name(stem)
+        name = self.name(self._table_prefix + stem)
         self.temporaries[name] = lp.TemporaryVariable(
             name, values.dtype, values.shape, lp.AddressSpace.GLOBAL, initializer=values, read_only=True, order="C"
         )
@@ -159,8 +160,8 @@ class Builder:
         self._outer[name] = f"{parameters}{{ [{name}]: 0 <= {name} < {count} }}"
         return self._within([name])
 
-    def when(self, condition: Expression) -> contextlib.AbstractContextManager[None]:
-        return self._within(conditions=[condition])
+    def when(self, *conditions: Expression) -> contextlib.AbstractContextManager[None]:
+        return self._within(conditions=conditions)
 
     def start_nest(self, title: str, stage: int) -> None:
         """Begin a nest of loops with one domain. Its title becomes a comment."""

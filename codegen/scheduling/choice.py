@@ -111,11 +111,15 @@ def _candidates(analysis: Analysis) -> Iterator[Candidate]:
         yield _candidate(analysis, Body.STAGED, _staged(program, wanted.mapping))
 
 
+def candidates(request: Request) -> list[Candidate]:
+    return [candidate for analysis in analyse(request) for candidate in _candidates(analysis)]
+
+
 def cheapest(request: Request) -> Candidate:
-    candidates = [candidate for analysis in analyse(request) for candidate in _candidates(analysis)]
+    found = candidates(request)
     if request.schedule.body == Body.UNROLLED:
-        candidates = [candidate for candidate in candidates if candidate.body == Body.UNROLLED] or candidates
-    return min(candidates, key=lambda candidate: candidate.cost)
+        found = [candidate for candidate in found if candidate.body == Body.UNROLLED] or found
+    return min(found, key=lambda candidate: candidate.cost)
 
 
 def _strategy(request: Request) -> Strategy:

@@ -16,6 +16,7 @@ from mcfc.codegen.scheduling.addressing import Addressing, Position
 from mcfc.codegen.scheduling.arguments import Arguments
 from mcfc.codegen.scheduling.block_sums import write_block_sums
 from mcfc.codegen.scheduling.builder import Builder
+from mcfc.codegen.scheduling.one_cell import OfOneEntity
 from mcfc.codegen.scheduling.scatter import ScatterWriter
 from mcfc.codegen.scheduling.storage import Storage, strides_of
 from mcfc.codegen.scheduling.tags import BATCH, LANE
@@ -122,18 +123,21 @@ class Layout(NamedTuple):
     is_shared: bool = False
     #: If blocks add up their results.
     results: Results | None = None
+    #: Whether it is a function that is called for each entity, and no kernel.
+    is_one_cell: bool = False
 
 
 def plain_kernel(
     request: Request, program: ir.Program, strategy: Strategy, layout: Layout, target: lp.TargetBase
 ) -> Lowered:
     """Return the kernel that takes `steps` batches of entities, one entity after another."""
-    builder = Builder(request.dtype)
-    arguments = Arguments(builder, request, layout.cells, layout.is_shared and request.device is not None)
+    builder = Builder(request.dtype, f"{request.name}_" * layout.is_one_cell)
+    kind = OfOneEntity if layout.is_one_cell else Arguments
+    arguments = kind(builder, request, layout.cells, layout.is_shared and request.device is not None)
     steps = arguments.declare("steps", Role.STEPS, "int32", (), "the batches of the launch")
     arguments.declare_functions(program)
     addressing = Addressing(arguments, layout.storage, p.Variable(BATCH))
-    with builder.outer_loop(BATCH, steps.name), builder.outer_loop(LANE, layout.cells):
+    with builder.outer_loop(BATCH, 1 if layout.is_one_cell else steps.name), builder.outer_loop(LANE, layout.cells):
         for number, stage in enumerate(program.stages):
             if isinstance(stage, ir.Scatter) and layout.results:
                 write_block_sums(addressing, number, layout.results, layout.team)

@@ -94,7 +94,7 @@ class ScatterWriter:
                     rows = map(self._row_in_tensor, range(len(parts)), parts, index)
                     # A functional is the vector for a constant test function.
                     value = self._value(parts or (Part("", 0, 0),), index)
-                    self.builder.emit(p.Subscript(output, (arguments.batch, *rows, arguments.lane)), value)
+                    self.builder.emit(arguments.in_launch(output, *rows), value)
 
     def _add_to_vector(self, strategy: Strategy) -> None:
         output = self.arguments.sums()
@@ -156,7 +156,7 @@ class ScatterWriter:
                 self._add_to_rows(tests, columns, strategy)
 
     def write(self, strategy: Strategy) -> None:
-        with self.builder.when(self.arguments.is_entity()):
+        with self.builder.when(*self.arguments.conditions()):
             if strategy == Strategy.TWO_PASS:
                 self._store()
             elif len(self.sources) == 1:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
 C_TYPES = {
     "float64": "double",
@@ -103,6 +104,11 @@ class Dialect:
         x, y = block
         bounds = f"{x * y}, {resident_blocks}" if resident_blocks else str(x * y)
         return self.kernel.format(x=x, y=y, bounds=bounds, threads=x * y)
+
+    def for_functions(self) -> Dialect:
+        """Return the words for a function that a thread calls with arrays of its own."""
+        changes: dict[str, Any] = {"global_": "", "launch_parameters": (), "constant_variables": None}
+        return dataclasses.replace(self, kernel=f"{self.function} void", constant=self.cached, **changes)
 
     def types(self, dtype: str) -> str:
         """Return the lines that define `real` and `index_t`."""

@@ -42,15 +42,17 @@ class Target(CFamilyTarget):
     """With `lanes`, the loop over `lane` is printed as arithmetic on vectors, where that is the same.
 
     With `blocks`, CUDA's compiler is told to use no more registers than let so many blocks be resident.
+    With `is_function` it prints a function for the caller's own kernel, without the helpers that it needs.
     """
 
-    hash_fields = comparison_fields = ("language", "dtype", "lanes", "blocks")
+    hash_fields = comparison_fields = ("language", "dtype", "lanes", "blocks", "is_function")
     #: These two are known only once the kernel is printed.
     vectors = Vectors()
     block = (1, 1)
 
-    def __init__(self, language: str, dtype: str, lanes: int = 1, blocks: int = 0) -> None:
+    def __init__(self, language: str, dtype: str, lanes: int = 1, blocks: int = 0, is_function: bool = False) -> None:
         super().__init__()
+        self.is_function = is_function
         self.language = language
         self.dtype = dtype
         self.lanes = lanes
@@ -103,7 +105,8 @@ class _Builder(CFamilyASTBuilder):
 
     @property
     def dialect(self) -> Dialect:
-        return DIALECTS[self.target.language]
+        dialect = DIALECTS[self.target.language]
+        return dialect.for_functions() if self.target.is_function else dialect
 
     @property
     def known_callables(self) -> dict[str, lp.ScalarCallable]:
@@ -114,7 +117,7 @@ class _Builder(CFamilyASTBuilder):
             calls = {x.code.partition("(")[0] for x in info.kernel.instructions if isinstance(x, lp.CInstruction)}
             yield "helpers", self.target.helpers.preamble(calls.union(info.seen_functions))
 
-        return [generate]
+        return [] if self.target.is_function else [generate]
 
     def get_expression_to_code_mapper(self, state: CodeGenerationState) -> Printer:
         return Printer(state)

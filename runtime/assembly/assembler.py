@@ -83,6 +83,11 @@ class Assembler:
         return self.layout.schedules
 
     @property
+    def timings(self) -> dict[Schedule, float]:
+        """With `tune`, the seconds that each schedule took when the tuner last chose one."""
+        return dict(self.layout.timings)
+
+    @property
     def kernels(self) -> list[Kernel]:
         """The kernels that `assemble` runs."""
         return self.layout.kernels

@@ -109,6 +109,7 @@ class Assembly:
         self._constraints = constraints_on(bcs, self.spaces, self.device, self.dtype)
         self._schedule = self._setup.default_schedule if schedule is None else as_schedule(schedule)
         self._tune = tune
+        self.timings: dict[Schedule, float] = {}
         self._kernels = self._checked(list(kernels)) if kernels else []
         self._task: Task | None = None
         self._plans: dict[Storage, Plan] = {}
@@ -172,7 +173,10 @@ class Assembly:
         )
 
     def _chosen(self, what: str, trial: tuning.Trial) -> Schedule:
-        return tuning.tune(self._setup, what, trial, self._tune == "atomics") if self._tune else self._schedule
+        if not self._tune:
+            return self._schedule
+        self.timings = tuning.tune(self._setup, what, trial, self._tune == "atomics")
+        return min(self.timings, key=self.timings.__getitem__, default=self._schedule)
 
     @property
     def schedules(self) -> list[Schedule]:

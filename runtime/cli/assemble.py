@@ -17,9 +17,9 @@ from mcfc.runtime.arrays import relative_error, to_host
 from mcfc.runtime.assembly.assembler import Assembler, assemble
 from mcfc.runtime.cli import inputs
 from mcfc.runtime.cli.check import TOLERANCES
-from mcfc.runtime.cli.compare import reassembly
 from mcfc.runtime.devices.registry import get_device
 from mcfc.runtime.devices.roofline import best_time
+from mcfc.runtime.studies.measuring import reassembly
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

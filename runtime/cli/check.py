@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
 import functools
-import importlib.metadata
 import math
 import platform
 import time
@@ -15,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-import mcfc
 from mcfc.cells import Cell, triangle
 from mcfc.errors import InputError
 from mcfc.forms.form import Form
@@ -29,8 +26,9 @@ from mcfc.runtime.devices.host import HOST
 from mcfc.runtime.devices.registry import get_device
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.problems.solver import solve
+from mcfc.runtime.studies.machine import versions
+from mcfc.runtime.studies.measurements import TOLERANCES
 
-TOLERANCES = {"float64": 1e-10, "float32": 2e-4}
 _PACKAGES = "loopy fenics-basix numpy scipy pyopencl pocl-binary-distribution cupy-cuda12x cupy-cuda13x".split()
 #: With --benchmark, the timings get what the tests leave of this, but at least half.
 _SECONDS = 120
@@ -104,12 +102,8 @@ def _tests(setting: _Setting) -> Iterator[_Test]:
 
 
 def _heading(setting: _Setting) -> Iterator[str]:
-    versions = []
-    for package in _PACKAGES:
-        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-            versions.append(f"{package} {importlib.metadata.version(package)}")
-    yield f"- mcfc {mcfc.__version__}, Python {platform.python_version()}, {platform.platform()}"
-    yield f"- {', '.join(versions)}"
+    yield f"- {platform.platform()}"
+    yield f"- {', '.join(f'{name} {version}' for name, version in versions().items())}"
     yield f"- device: {setting.device!r}"
     if setting.schedule:
         yield f"- schedule: {setting.schedule}"

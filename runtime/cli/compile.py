@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mcfc.codegen import compile_expression, compile_form
 from mcfc.codegen.compiler import NUMBER_TYPES, identifier
-from mcfc.codegen.export import exported_files
+from mcfc.codegen.exporting import exported_files
 from mcfc.codegen.kernel import STEPS, Kernel
 from mcfc.codegen.nvidia import resources
 from mcfc.codegen.spec.dialects import DIALECTS
@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--target", choices=DIALECTS, default="opencl")
     parser.add_argument("-o", "--output", type=Path, default=Path(), metavar="DIR")
     parser.add_argument("--library", action="store_true", help="write a library that assembles, with a CMakeLists.txt")
+    parser.add_argument("--one-cell", action="store_true", help="also write a function for one cell, for your own loop")
     parser.add_argument("--dtype", choices=NUMBER_TYPES, default="float64")
     parser.add_argument("--schedule", help="for example threads64, teams16 or lanes4")
     parser.add_argument("--geometry-degree", type=int, choices=(1, 2, 3), help="for curved cells")
@@ -52,8 +53,8 @@ def _write(folder: Path, files: dict[str, str]) -> None:
 
 
 def _write_library(options: argparse.Namespace, stem: str) -> None:
-    if options.show or options.loopy or options.stats:
-        raise InputError("--show, --loopy and --stats are for single kernels, and do not go with --library")
+    if options.show or options.loopy or options.stats or options.one_cell:
+        raise InputError("--show, --loopy, --stats and --one-cell are for single kernels, and do not go with --library")
     _, forms = inputs.chosen_forms(options)
     given = options.target, options.dtype, options.schedule, options.geometry_degree
     _write(options.output, library_files(stem, forms, *given))
@@ -75,7 +76,7 @@ def run(options: argparse.Namespace) -> int:
     for n, (expr, points) in enumerate(() if options.form else file.expressions):
         name = f"expression_{n}"
         kernels[name] = compile_expression(expr, points, options.target, name=f"{stem}_{name}", **shared)
-    _write(options.output, exported_files(stem, kernels))
+    _write(options.output, exported_files(stem, kernels, options.one_cell))
     for kernel in (kernel for own in kernels.values() for kernel in own):
         for step in STEPS:
             if step in options.show or "all" in options.show:

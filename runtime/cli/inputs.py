@@ -20,15 +20,19 @@ from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.readers.reading import read_mesh
 
 
-def add_file(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, help="a .ufl file, or a .py file written for FFCx")
+def add_file(parser: argparse.ArgumentParser, is_needed: bool = True) -> None:
+    parser.add_argument(
+        "file", type=Path, nargs=None if is_needed else "?", help="a .ufl file, or a .py file written for FFCx"
+    )
     parser.add_argument("--form", action="append", metavar="NAME", help="a form of the file; by default all")
 
 
-def add_mesh_and_values(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--mesh", required=True, help="a mesh file, or box:N for the unit box with N cells along a side"
-    )
+def add_mesh_and_values(parser: argparse.ArgumentParser, takes_several: bool = False) -> None:
+    meaning = "a mesh file, or box:N for the unit box with N cells along a side"
+    if takes_several:
+        parser.add_argument("--mesh", action="append", help=f"{meaning}; may be repeated, or be box:8,16,32")
+    else:
+        parser.add_argument("--mesh", required=True, help=meaning)
     parser.add_argument(
         "--set",
         action="append",
@@ -46,6 +50,11 @@ def chosen_forms(options: argparse.Namespace, takes_expressions: bool = False) -
         if name not in file.forms:
             raise InputError(f"{options.file} has no form {name!r}; it exports {', '.join(file.forms)}")
     return file, {name: file.forms[name] for name in options.form or file.forms}
+
+
+def mesh_names(given: str) -> list[str]:
+    sides = re.fullmatch(r"box:(\d+(?:,\d+)*)", given)
+    return [f"box:{side}" for side in sides[1].split(",")] if sides else [given]
 
 
 def chosen_mesh(name: str, forms: dict[str, Form]) -> Mesh:

@@ -29,6 +29,8 @@ class Cost(NamedTuple):
 
     flops: float
     bytes: float
+    #: The part of each kernel in the flops, where that is known.
+    flops_of_kernels: tuple[float, ...] = ()
 
 
 class Limits(NamedTuple):

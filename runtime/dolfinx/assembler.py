@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from mcfc.codegen.compiler import as_number_type
-from mcfc.errors import InputError
+from mcfc.errors import InputError, UnsupportedError
 from mcfc.runtime.assembly import assembler
 from mcfc.runtime.dolfinx.blocks import Blocks, blocks_of, starts_of
 from mcfc.runtime.dolfinx.pieces import Piece
@@ -26,19 +26,35 @@ def _values_of(bc: Any) -> np.ndarray:
     return np.asarray(bc.g.x.array if hasattr(bc.g, "x") else bc.g.value)
 
 
-def _fixed(bcs: Sequence[Any], spaces: list[Any]) -> _Fixed:
+def holds(V: Any, bc: Any) -> bool:
+    """Tell whether a condition is on a space, or on a part of it."""
+    return V._cpp_object.contains(getattr(bc.function_space, "_cpp_object", bc.function_space))
+
+
+def fixed_dofs(bcs: Sequence[Any], spaces: list[Any]) -> _Fixed:
     starts = starts_of(spaces)
     dtype = np.result_type(spaces[0].mesh.geometry.x.dtype, *(_values_of(bc).dtype for bc in bcs))
     fixed = _Fixed(np.zeros(starts[-1], bool), np.zeros(starts[-1], dtype))
     for V, start, end in zip(spaces, starts, starts[1:], strict=False):
         for bc in bcs:
-            if V._cpp_object.contains(getattr(bc.function_space, "_cpp_object", bc.function_space)):
+            if holds(V, bc):
                 dofs = bc.dof_indices()[0]
                 values = np.zeros(end - start, _values_of(bc).dtype)
                 bc.set(values)
                 fixed.mask[start + dofs] = True
                 fixed.values[start + dofs] = values[dofs]
     return fixed
+
+
+def _sum(matrices: list[scipy.sparse.csr_array]) -> scipy.sparse.csr_array:
+    """Add matrices and keep their zeros, so that the pattern does not depend on the values. PETSc takes the indices."""
+    total = matrices[0]
+    if matrices[1:]:
+        triples = [(own.data, own.row, own.col) for own in (matrix.tocoo() for matrix in matrices)]
+        values, rows, columns = map(np.concatenate, zip(*triples, strict=True))
+        total = scipy.sparse.csr_array((values, (rows, columns)), total.shape)
+    total.indices, total.indptr = (array.astype(np.int32, copy=False) for array in (total.indices, total.indptr))
+    return total
 
 
 def _has_complex_numbers(forms: list[Any], bcs: Sequence[Any]) -> bool:
@@ -78,6 +94,10 @@ class Assembler:
         from mcfc.fenicsx import domains_of
 
         domains = dict.fromkeys(domain for block in whole.blocks for domain in domains_of(block.form))
+        if any(domain.ufl_cargo() and domain.ufl_cargo().comm.size > 1 for domain in domains):
+            raise UnsupportedError(
+                "SciPy holds one rank's data; on several ranks use assemble_matrix or assemble_vector"
+            )
         self._pieces = [Piece(domain, whole, list(entity_maps or ()), options) for domain in domains]
 
     @property
@@ -86,7 +106,7 @@ class Assembler:
         return self._pieces[0].inner
 
     def _fixed(self) -> list[_Fixed]:
-        found = [_fixed(self.bcs, spaces) for spaces in self._spaces]
+        found = [fixed_dofs(self.bcs, spaces) for spaces in self._spaces]
         if not any(fixed.mask.any() for fixed in found) and any(len(bc.dof_indices()[0]) for bc in self.bcs):
             raise InputError("no boundary condition is in a space of the form's arguments")
         return found
@@ -99,7 +119,8 @@ class Assembler:
             if test == trial:
                 dofs = np.flatnonzero(rows.mask[row_starts[n] : row_starts[n + 1]]).astype(np.int32)
                 places = dofs + row_starts[n], dofs + column_starts[n]
-                matrix = matrix + scipy.sparse.csr_array((np.ones(len(dofs), matrix.dtype), places), matrix.shape)
+                ones = scipy.sparse.csr_array((np.ones(len(dofs), matrix.dtype), places), matrix.shape)
+                matrix = _sum([matrix, ones])
         return matrix
 
     def _constrained_vector(self, vector: np.ndarray) -> np.ndarray:
@@ -122,7 +143,7 @@ class Assembler:
             parts = [
                 scipy.sparse.csr_array(shape, dtype=self._dtype) if len(shape) == 2 else np.zeros(shape, self._dtype)
             ]
-        result = sum(parts[1:], parts[0])
+        result = _sum(parts) if len(shape) == 2 else sum(parts[1:], parts[0])
         if not self.bcs or not shape:
             return result
         return self._constrained_matrix(result) if len(shape) == 2 else self._constrained_vector(result)

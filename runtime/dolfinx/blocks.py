@@ -24,9 +24,10 @@ class Blocks(NamedTuple):
 
 
 def size_of(V: Any) -> int:
+    """Count the dofs on this rank, with its ghosts."""
     if not hasattr(V, "dofmap"):
         raise InputError("every function and argument of the form must be in a DOLFINx function space")
-    return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+    return (V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts) * V.dofmap.index_map_bs
 
 
 def starts_of(spaces: list[Any]) -> list[int]:

@@ -16,6 +16,7 @@ from mcfc.forms.form import Form, Integral
 from mcfc.forms.measures import Tag
 from mcfc.forms.preprocessing import dimension_of, rules_and_integrands
 from mcfc.runtime.assembly.indexing.entities import entity_of
+from mcfc.runtime.dolfinx.owned import EVERYWHERE, owned_entities, tags_of
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.node_orders import lattice, matching
 from mcfc.runtime.meshes.tagging import Entity, Occurrences
@@ -29,12 +30,10 @@ def cell_nodes(source: Any) -> np.ndarray:
 
 
 def mesh_of(domain: Any) -> Mesh:
-    """Return our mesh for a UFL domain from DOLFINx. It is the same one for as long as no point moves."""
+    """Return this rank's cells of a UFL domain from DOLFINx, with its ghosts. It stays the same until a point moves."""
     source = domain.ufl_cargo()
     if source is None:
         raise InputError("the form is not built on a DOLFINx mesh; give it to runtime.assemble with a mesh")
-    if source.comm.size > 1:
-        raise UnsupportedError("a DOLFINx mesh on several ranks is not supported; use runtime.distribute")
     points = source.geometry.x
     element = domain.ufl_coordinate_element()
     if domain not in _meshes or not np.array_equal(_meshes[domain][0], points):
@@ -84,7 +83,7 @@ def _occurrences(mesh: Mesh, kind: str, entities: Any) -> Occurrences:
     return Occurrences(*mesh.connectivity.from_user(dimension, pairs[..., 0], pairs[..., 1]))
 
 
-def _subdomain_data(form: Any) -> dict[str, Any]:
+def subdomain_data(form: Any) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for integral in form.integrals():
         kind = integral.integral_type()
@@ -108,7 +107,13 @@ def tagged_mesh(domain: Any, forms: Sequence[Any], related: Mapping[Any, np.ndar
         entity = Entity.CELL if dimension == tdim else Entity.FACET
         tags.setdefault(entity, {})[label_of(other)] = _named(mesh, source, dimension, entities)
     for n, form in enumerate(forms):
-        for kind, data in _subdomain_data(form).items():
+        given = subdomain_data(form)
+        if source.comm.size > 1:  # every integral gets a list, without the ghosts
+            for kind, tag in dict.fromkeys((x.integral_type(), tag) for x in form.integrals() for tag in tags_of(x)):
+                entities = owned_entities(source, kind, given.get(kind), tag)
+                listed[_label(kind, tag, n)] = _occurrences(mesh, kind, entities)
+            continue
+        for kind, data in given.items():
             dimension = dimension_of(kind, mesh.ufl_domain())
             if isinstance(data, list | tuple):
                 listed |= {_label(kind, tag, n): _occurrences(mesh, kind, entities) for tag, entities in data}
@@ -138,8 +143,8 @@ def as_in_dolfinx(form: Form, mesh: Mesh, number: int) -> Form:
     domain = mesh.ufl_domain()
     for integral in form.integrals():
         measure = integral.measure
-        if measure.tags is not None:
-            measure = measure([_label(measure.kind, tag, number) for tag in measure.tags])
+        if measure.tags is not None or _label(measure.kind, EVERYWHERE, number) in mesh.tagging.listed:
+            measure = measure([_label(measure.kind, tag, number) for tag in measure.tags or [EVERYWHERE]])
         dimension = dimension_of(measure.kind, domain)
         if mesh.cell.is_simplex() and dimension > 1 and measure.kind != "interior_facet" and measure.metadata():
             for _, rule, integrand in rules_and_integrands(Form([integral]), domain):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -23,22 +23,11 @@ from mcfc.runtime.linalg.matrix import Matrix
 from mcfc.runtime.spaces.space import space_of
 
 
-class _Reordering:
-    """Where both changes of basis are permutations, the device can put a matrix's entries in DOLFINx's order."""
+class Entries(NamedTuple):
+    """A matrix in DOLFINx's numbering. `places` has the index of each entry among the values, and never changes."""
 
-    def __init__(self, matrix: Matrix, left: scipy.sparse.csr_array, right: scipy.sparse.csr_array) -> None:
-        pattern = matrix.pattern
-        positions = left.indices[pattern.rows()], right.indices[pattern.columns()]
-        shape = left.shape[1], right.shape[1]
-        #: Their matrix, with the index of each entry in ours for its value.
-        self._places = scipy.sparse.csr_array((np.arange(pattern.size, dtype=np.int32), positions), shape)
-        self._sources = matrix.device.share(self._places.data)
-        self._data = matrix.device.empty(pattern.size, matrix.dtype)
-
-    def __call__(self, matrix: Matrix) -> scipy.sparse.csr_array:
-        places = self._places
-        matrix.device.move(self._data, None, matrix.data, self._sources)
-        return scipy.sparse.csr_array((to_host(self._data), places.indices.copy(), places.indptr.copy()), places.shape)
+    places: scipy.sparse.csr_array
+    values: np.ndarray
 
 
 def _is_permutation(change: scipy.sparse.csr_array) -> bool:
@@ -92,8 +81,9 @@ class Piece:
         #: By the id of a dof map: the dof map, which keeps that id from being used again, and its change of basis.
         self._changes: dict[int, tuple[object, scipy.sparse.csr_array]] = {}
         self._sides = list(map(self._side, range(len(self._numbers))))
+        self._is_permuted = all(map(_is_permutation, self._sides))
         self._result: Any = None
-        self._reordering: _Reordering | None = None
+        self._places_in_ours: scipy.sparse.csr_array | None = None
 
     def _change(self, V: Any) -> scipy.sparse.csr_array:
         size_of(V)
@@ -132,22 +122,46 @@ class Piece:
                     values[translate_terminal(function, self.domain)] = dofs
         return values
 
-    def _their_matrix(self, matrix: Matrix) -> scipy.sparse.csr_array:
+    def _assembled(self) -> Any:
+        values = self._values()
+        self._result = self.inner.assemble(values, self._result)
+        return self._result
+
+    def entries(self) -> Entries:
+        """Assemble a matrix. Its values may be overwritten by the next call."""
+        matrix: Matrix = self._assembled()
+        pattern = matrix.pattern
         left, right = self._sides
-        if matrix.dtype.kind == "c" or not _is_permutation(left) or not _is_permutation(right):
-            return (left.T @ matrix.to_host() @ right).tocsr().astype(matrix.dtype).sorted_indices()
-        if self._reordering is None:
-            self._reordering = _Reordering(matrix, left, right)
-        return self._reordering(matrix)
+        if self._places_in_ours is None:
+            if self._is_permuted:
+                positions = left.indices[pattern.rows()], right.indices[pattern.columns()]
+                places = np.arange(pattern.size, dtype=np.int32)
+                self._places_in_ours = scipy.sparse.csr_array((places, positions), (left.shape[1], right.shape[1]))
+            else:  # sums of magnitudes do not cancel
+                ones = scipy.sparse.csr_array(
+                    (np.ones(pattern.size), pattern.columns(), pattern.row_starts), pattern.shape
+                )
+                self._places_in_ours = (abs(left).T @ ones @ abs(right)).tocsr().sorted_indices()
+                self._places_in_ours.data = np.arange(self._places_in_ours.nnz, dtype=np.int32)
+        places = self._places_in_ours
+        if self._is_permuted:
+            return Entries(places, matrix.entries().data)
+        product = (left.T @ matrix.entries() @ right).tocsr().sorted_indices()
+        rows = np.repeat(np.arange(places.shape[0]), np.diff(places.indptr))
+        return Entries(
+            places, product[rows, places.indices].astype(matrix.dtype) if places.nnz else matrix.entries().data
+        )
 
     def assemble(self) -> Any:
-        values = self._values()
         if not self._sides:
-            return self.inner.assemble(values)
-        self._result = self.inner.assemble(values, self._result)
-        if len(self._sides) == 2:
-            return self._their_matrix(self._result)
-        return (self._sides[0].T @ to_host(self._result)).astype(self.inner.dtype)
+            return self.inner.assemble(self._values())
+        if len(self._sides) == 1:
+            vector = to_host(self._assembled())
+            return (self._sides[0].T @ vector).astype(self.inner.dtype, copy=False)
+        places, values = self.entries()
+        return scipy.sparse.csr_array(
+            (values.take(places.data), places.indices.copy(), places.indptr.copy()), places.shape
+        )
 
     def action(self, x: np.ndarray) -> np.ndarray:
         values = self._values()

@@ -38,13 +38,14 @@ def related_entities(domain: Any, other: Any, entity_maps: Sequence[Any]) -> Rel
     here = domain.ufl_cargo().topology
     there = other.ufl_cargo().topology
     if here is there:
-        return Related(*[np.arange(here.index_map(here.dim).size_local)] * 2)
+        return Related(*[np.arange(len(cell_nodes(domain.ufl_cargo())))] * 2)
     for given in entity_maps:
         if not hasattr(given, "sub_topology_to_topology"):
             raise InputError(f"entity_maps: expected those of dolfinx.mesh.create_submesh, not {type(given).__name__}")
         parent, child = (getattr(own, "_cpp_object", own) for own in (given.topology, given.sub_topology))
         if given.dim == child.dim and {id(parent), id(child)} == {id(here), id(there)}:
-            cells = np.arange(child.index_map(child.dim).size_local, dtype=np.int32)
+            counts = child.index_map(child.dim)
+            cells = np.arange(counts.size_local + counts.num_ghosts, dtype=np.int32)
             entities = np.asarray(given.sub_topology_to_topology(cells, False))
             return Related(entities, cells) if parent is here else Related(cells, entities)
     raise InputError("the form has functions on several meshes; give the map between each two as entity_maps=[...]")

@@ -68,3 +68,10 @@ def test_nothing_else_needs_mpi():
         "-c",
         "import sys, mcfc.runtime; assert not {'mpi4py', 'pymetis', 'ufl', 'scipy.sparse'} & set(sys.modules)",
     )
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_dolfinx_scripts_give_the_same_with_one_import_changed(ranks):
+    pytest.importorskip("mpi4py.MPI"), pytest.importorskip("dolfinx")
+    done = run(MPIEXEC, "-n", ranks, sys.executable, "-m", "mpi4py", ROOT / "tests/support/dolfinx_scripts.py")
+    assert done.stdout.count("agrees") == 6 * ranks

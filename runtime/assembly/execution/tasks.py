@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -52,14 +53,14 @@ class Task:
 
     def cost(self, entries: int) -> Cost:
         """Count the work of a run that gives some entries. Dof maps, vectors and stored data are read once."""
-        flops = 0
+        flops: Counter[int] = Counter()
         arrays: dict[Hashable, int] = {}
         for work, term in self.terms:
             if isinstance(term, KernelTerm):
-                flops += term.kernel.flops * len(work.entities)
+                flops[work.number] += term.kernel.flops * len(work.entities)
                 arrays |= term.compulsory_bytes()
                 arrays["output"] = entries * np.dtype(term.dtype).itemsize
-        return Cost(flops, sum(arrays.values()))
+        return Cost(flops.total(), sum(arrays.values()), tuple(flops.values()))
 
     def _run_samples(self, output: Array, inputs: Inputs) -> None:
         """An integral that is the same for all samples is computed once."""

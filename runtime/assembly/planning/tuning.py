@@ -71,20 +71,19 @@ def _times(setup: Setup, schedules: list[Schedule], trial: Trial) -> dict[Schedu
     return times
 
 
-def tune(setup: Setup, what: str, trial: Trial, atomics: bool = False) -> Schedule:
-    """Return the fastest schedule. Those with atomics, which are not reproducible, take part only if allowed."""
+def tune(setup: Setup, what: str, trial: Trial, atomics: bool = False) -> dict[Schedule, float]:
+    """Return the seconds of each schedule. Those with atomics, which do not repeat exactly, take part if allowed."""
     default = setup.default_schedule
     if not setup.is_compiled:
-        return default
+        return {}
     requests = [request_key(setup.request(n, default)) for n in range(len(setup.integrals))]
     sizes = [len(domain.entities).bit_length() for domain in setup.domains]
     key = repr((what, requests, setup.device.description, setup.device.threads, sizes, atomics))
-    known = cache.load("schedules", key)
+    known = cache.load("timings", key)
     if not setup.mesh.sum_over_ranks(int(known is None)):
-        return as_schedule(known)
+        return {as_schedule(name): seconds for name, seconds in known.items()}
     schedules = [schedule for schedule in candidates(setup) if atomics or schedule.strategy != Strategy.ATOMICS]
     times = _times(setup, schedules, trial)
-    best = min(times, key=times.__getitem__)
-    log.info("tuning chose %s", best)
-    cache.store("schedules", key, best.name)
-    return best
+    log.info("tuning chose %s", min(times, key=times.__getitem__))
+    cache.store("timings", key, {schedule.name: seconds for schedule, seconds in times.items()})
+    return times
