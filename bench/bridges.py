@@ -9,6 +9,7 @@ import argparse
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -62,6 +63,7 @@ def _library_row(target: str, file: str, name: str, mesh: Any, folder: Path) -> 
 def libraries() -> None:
     print("| Form | Target | Library | Runtime | Speed |\n" + "| --- " * 5 + "|")
     cube, square = runtime.unit_cube(32), runtime.unit_square(150)
+    warnings.filterwarnings("ignore", "ds: the mesh has no facet tag")
     for target in ("c", "opencl"):
         for file, name, mesh in (
             ("hyperelasticity", "F", cube),

@@ -53,3 +53,9 @@ KERNEL move(COUNT, GLOBAL real *y, GLOBAL const int *to, GLOBAL const real *x, G
 {
   EACH(i, n) y[has_to ? to[i] : i] = x[has_source ? source[i] : i];
 }
+
+/* No two entries of `to` are equal. */
+KERNEL add_moved(COUNT, GLOBAL real *RESTRICT y, GLOBAL const int *to, GLOBAL const real *x, GLOBAL const int *source)
+{
+  EACH(i, n) y[to[i]] += x[source[i]];
+}

@@ -105,12 +105,12 @@ class _Places:
         return [_Moves(self._places[found[own]], sources[own].astype(np.int32)) for own in chosen]
 
 
-def _add(entries: np.ndarray, moves: _Moves, values: np.ndarray, steps: np.ndarray) -> None:
+def _add(entries: np.ndarray, moves: _Moves, values: np.ndarray) -> None:
     cpu = native_device()
     if cpu is None or entries.dtype.kind == "c":
         entries[moves.targets] += values[moves.sources]
     else:
-        cpu.collect(entries, values, moves.targets, steps, moves.sources, 1)
+        cpu.run("add_moved", entries.dtype, len(moves.targets), entries, moves.targets, values, moves.sources)
 
 
 class Filling:
@@ -119,7 +119,6 @@ class Filling:
     def __init__(self, matrix: Any, blocks: Sequence[Block], bcs: Sequence[Any]) -> None:
         places = _Places(matrix)
         self._counts = places.counts
-        self._steps = np.arange(max(self._counts, default=0) + 1, dtype=np.int32)
         self._routes = [self._route(places, block, piece, bcs) for block in blocks for piece in block.form.pieces]
         #: The fixed rows that this rank owns, and their columns, as local indices.
         self._fixed = np.hstack([np.zeros((2, 0), int), *(self._diagonal(block, bcs) for block in blocks)])
@@ -151,7 +150,7 @@ class Filling:
             values = piece.entries().values
             for (half, count), own in zip(halves, moves, strict=True):
                 with _entries_of(half, count) as entries:
-                    _add(entries, own, values, self._steps)
+                    _add(entries, own, values)
             if rest.nnz:
                 indices = (array.astype(PETSc.IntType, copy=False) for array in (rest.indptr, rest.indices))
                 matrix.setValuesLocalIJV(

@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from mcfc.elements.spaces import MixedFunctionSpace
+from mcfc.errors import InputError
 from mcfc.expr.core import Expr
 from mcfc.expr.form_arguments import Argument, Arguments
 from mcfc.forms.form import Form
@@ -30,8 +31,22 @@ class Entries(NamedTuple):
     values: np.ndarray
 
 
-def _is_permutation(change: scipy.sparse.csr_array) -> bool:
-    return change.nnz == change.shape[0] and bool((change.data == 1).all())
+class _Change:
+    """The matrix that takes their dofs to ours. Most only pick entries, which is faster than a product."""
+
+    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
+        self.matrix = matrix
+        self.picks = matrix.nnz == matrix.shape[0] and bool((matrix.data == 1).all())
+        self._ours = matrix.indices.astype(np.intp) if self.picks else None
+        self._theirs = np.argsort(matrix.indices) if self.picks and matrix.shape[0] == matrix.shape[1] else None
+
+    def to_ours(self, x: np.ndarray) -> np.ndarray:
+        if len(x) != self.matrix.shape[1]:
+            raise InputError(f"expected a vector of {self.matrix.shape[1]} dofs, not of {len(x)}")
+        return self.matrix @ x if self._ours is None else np.take(x, self._ours, mode="clip")
+
+    def transposed(self, y: np.ndarray) -> np.ndarray:
+        return self.matrix.T @ y if self._theirs is None else np.take(y, self._theirs, mode="clip")
 
 
 class Piece:
@@ -79,13 +94,13 @@ class Piece:
         #: Our assembler, whose results stay on the device, in our numbering.
         self.inner = assembler.Assembler(Form(integrals), mesh, **self._options)
         #: By the id of a dof map: the dof map, which keeps that id from being used again, and its change of basis.
-        self._changes: dict[int, tuple[object, scipy.sparse.csr_array]] = {}
+        self._changes: dict[int, tuple[object, _Change]] = {}
         self._sides = list(map(self._side, range(len(self._numbers))))
-        self._is_permuted = all(map(_is_permutation, self._sides))
+        self._is_permuted = all(side.picks for side in self._sides)
         self._result: Any = None
         self._places_in_ours: scipy.sparse.csr_array | None = None
 
-    def _change(self, V: Any) -> scipy.sparse.csr_array:
+    def _change(self, V: Any) -> _Change:
         size_of(V)
         dof_map = V.dofmap._cpp_object
         if id(dof_map) not in self._changes:
@@ -93,20 +108,20 @@ class Piece:
             view = View(mesh, mesh.order, mesh.connectivity.vertex_order)
             if V.ufl_domain() != self.domain:
                 view = view_of(mesh, self.domain, V.ufl_domain(), self._related[V.ufl_domain()])
-            self._changes[id(dof_map)] = dof_map, change_of_basis(V, space_of(view.mesh, V), view)
+            self._changes[id(dof_map)] = dof_map, _Change(change_of_basis(V, space_of(view.mesh, V), view))
         _, change = self._changes[id(dof_map)]
         return change
 
-    def _side(self, axis: int) -> scipy.sparse.csr_array:
-        """Return the matrix that takes all of their dofs along an axis to ours."""
+    def _side(self, axis: int) -> _Change:
+        """Return what takes all of their dofs along an axis to ours."""
         spaces = self._whole.spaces[axis]
         starts = starts_of(spaces)
         rows = []
         for place in self._places[axis]:
-            own = self._change(spaces[place])
+            own = self._change(spaces[place]).matrix
             arrays = own.data, own.indices + starts[place], own.indptr
             rows.append(scipy.sparse.csr_array(arrays, (own.shape[0], starts[-1])))
-        return rows[0] if len(rows) == 1 else scipy.sparse.vstack(rows, "csr")
+        return _Change(rows[0] if len(rows) == 1 else scipy.sparse.vstack(rows, "csr"))
 
     def _values(self) -> dict[Expr, np.ndarray]:
         from mcfc.fenicsx import translate_terminal
@@ -118,7 +133,7 @@ class Piece:
             values |= {translate_terminal(c, self.domain): c.value for c in form.constants() if hasattr(c, "value")}
             for function in form.coefficients():
                 if hasattr(function, "x"):
-                    dofs = self._change(function.function_space) @ function.x.array
+                    dofs = self._change(function.function_space).to_ours(function.x.array)
                     values[translate_terminal(function, self.domain)] = dofs
         return values
 
@@ -131,7 +146,7 @@ class Piece:
         """Assemble a matrix. Its values may be overwritten by the next call."""
         matrix: Matrix = self._assembled()
         pattern = matrix.pattern
-        left, right = self._sides
+        left, right = (side.matrix for side in self._sides)
         if self._places_in_ours is None:
             if self._is_permuted:
                 positions = left.indices[pattern.rows()], right.indices[pattern.columns()]
@@ -152,12 +167,15 @@ class Piece:
             places, product[rows, places.indices].astype(matrix.dtype) if places.nnz else matrix.entries().data
         )
 
+    def _their_vector(self, ours: Any) -> np.ndarray:
+        on_host = ours if self.inner.device.is_on_host else to_host(ours)
+        return self._sides[0].transposed(on_host).astype(self.inner.dtype, copy=False)
+
     def assemble(self) -> Any:
         if not self._sides:
             return self.inner.assemble(self._values())
         if len(self._sides) == 1:
-            vector = to_host(self._assembled())
-            return (self._sides[0].T @ vector).astype(self.inner.dtype, copy=False)
+            return self._their_vector(self._assembled())
         places, values = self.entries()
         return scipy.sparse.csr_array(
             (values.take(places.data), places.indices.copy(), places.indptr.copy()), places.shape
@@ -166,4 +184,4 @@ class Piece:
     def action(self, x: np.ndarray) -> np.ndarray:
         values = self._values()
         operator = self.inner.operator(values, Storage.RECOMPUTED)
-        return self._sides[0].T @ to_host(operator @ (self._sides[1] @ x))
+        return self._their_vector(operator @ self._sides[1].to_ours(x))

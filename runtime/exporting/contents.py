@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from mcfc.cells import Mesh
+from mcfc.cells import Cell, Mesh
 from mcfc.codegen.compiler import check_elements, compile_request, identifier, kernel_names, mappings_of
 from mcfc.codegen.fem.layout import Layout, coordinate_basis, layout_of
 from mcfc.codegen.kernel import Kernel
@@ -34,9 +34,13 @@ class Exported(NamedTuple):
     tasks: dict[tuple[bool, Job], list[Kernel]]
 
 
-def _coupling(integrals: Sequence[IntegralData]) -> Coupling:
+def _coupling(integrals: Sequence[IntegralData], cell: Cell, test: Layout, trial: Layout) -> Coupling:
     pairs = {pair for integral in integrals for pair in coupled_parts(integral)}
-    return Coupling(tuple(sorted({StoredBlock(a.field, a.copy, b.field, b.copy) for a, b in pairs})), "uint16")
+    blocks = {StoredBlock(a.field, a.copy, b.field, b.copy) for a, b in pairs}
+    # A discontinuous function meets only those of its own cell and of the neighbours.
+    is_local = all(field.basis.is_discontinuous for field in test.fields)
+    is_short = is_local and (cell.num_facets() + 1) * trial.size <= 2**8
+    return Coupling(tuple(sorted(blocks)), "uint8" if is_short else "uint16")
 
 
 def _schedules(target: str, wanted: Schedule | None) -> dict[bool, Schedule]:
@@ -108,7 +112,7 @@ class Contents:
             check_elements(integral)
             if integral.kind not in KINDS:
                 raise UnsupportedError(f"{name}: a library integrates over dx, ds and dS, not {SYMBOLS[integral.kind]}")
-        coupling = _coupling(integrals) if len(layouts) == 2 else None
+        coupling = _coupling(integrals, self.domain.cell, *layouts) if len(layouts) == 2 else None
         jobs = JOBS[: 2 + (layouts[0] == layouts[1])] if coupling else JOBS[:1]
         tasks = {}
         for is_gpu in self._schedules:

@@ -38,7 +38,7 @@ typedef struct
   /* Where a coefficient lies in the caller's values. */
   size_t member;
   const char *name;
-  /* The entries of a table, or of a workspace for one batch. */
+  /* Of a table, of a workspace for one batch, or of one offset. */
   size_t bytes;
   const void *values;
 } Argument;

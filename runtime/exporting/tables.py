@@ -133,6 +133,8 @@ class Tables:
         if subject.rows is not None:
             side, field, copy = subject.rows
             members |= {"field": subject.field, "row_side": int(side == "-"), "row_field": field, "row_copy": copy}
+        if role == Role.OFFSETS:
+            members["bytes"] = np.dtype(given.dtype).itemsize
         if role in (Role.SCRATCH, Role.TABLE):
             members["bytes"] = given.per_batch * np.dtype(given.dtype).itemsize
         if given.values is not None:

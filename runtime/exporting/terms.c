@@ -20,7 +20,8 @@ static Array offsets_of(Plan *plan, const Term *term, const Argument *given)
 {
   const Form *form = term->form;
   const Pattern *pattern = pattern_of(plan, form);
-  if (pattern->longest > USHRT_MAX) fail(PUBLIC(TOO_LARGE), "a row of %s has more than %d entries", form->name, USHRT_MAX);
+  const int longest = 1 << 8 * given->bytes;
+  if (pattern->longest > longest) fail(PUBLIC(TOO_LARGE), "a row of %s has more than %d entries", form->name, longest);
   const Field test = spaces[form->spaces[0]].fields[given->row_field], trial = spaces[form->spaces[1]].fields[given->field];
   int *copies = PASSING(int, trial.copies);
   stored_copies(form, given->row_field, given->row_copy, given->field, copies);
@@ -28,9 +29,9 @@ static Array offsets_of(Plan *plan, const Term *term, const Argument *given)
   const int *rows = interleaved(plan, term, test.basis, given->row_side, test.copies, first_row);
   const int *columns = interleaved(plan, term, trial.basis, given->side, trial.copies, field_start(plan, form->spaces[1], given->field) + copies[0]);
   const int height = bases[test.basis].size, width = bases[trial.basis].size;
-  const size_t bytes = slot_count(term) * height * width * sizeof(unsigned short);
+  const size_t bytes = slot_count(term) * height * width * given->bytes;
   unsigned char *offsets = PASSING(unsigned char, bytes);
-  locate(0, 1, (int)slot_count(term), offsets, 2, height, width, term->kernel->cells, rows, columns, pattern->row_starts, pattern->columns);
+  locate(0, 1, (int)slot_count(term), offsets, (int)given->bytes, height, width, term->kernel->cells, rows, columns, pattern->row_starts, pattern->columns);
   return on_device(plan, offsets, bytes);
 }
 
