@@ -52,6 +52,8 @@ _SUFFIXES = {
 
 
 def as_number_type(dtype: Any) -> str:
+    if type(dtype) is str and dtype in NUMBER_TYPES:  # NumPy takes longer to name a type than a kernel to run
+        return dtype
     try:
         name = np.dtype(dtype).name
     except TypeError:

@@ -124,7 +124,8 @@ class Run:
             if job.sampled == "points":
                 mesh.geometry.x[:, : points.shape[1]] = sample[mesh.geometry.input_global_indices]
             elif job.sampled:
-                functions[job.sampled].x.array[:] = sample[mesh.topology.original_cell_index]
+                field = functions[job.sampled]
+                field.x.array[field.function_space.dofmap.list[:, 0]] = sample[mesh.topology.original_cell_index]
             for solver in steps if job.sampled else ():
                 solver.has_matrix = False
                 solver.u.x.array[:] = 0

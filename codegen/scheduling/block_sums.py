@@ -48,7 +48,7 @@ def packed(program: Program) -> tuple[Program, Packing]:
     distinct = Tensor("results", (Axis("result", len(numbers)),))
     assignments = tuple(Assignment(Load(distinct, (n,)), value) for value, n in numbers.items())
     last = Pointwise((), assignments, stage.names), ir.Scatter((ir.Entry((), distinct.whole()),))
-    packing = {tensor: (distinct, *table) for tensor, table in tables.items()}
+    packing = {tensor: (distinct, table[0], table[1]) for tensor, table in tables.items()}
     return program.with_stages([*program.stages[:-2], *last]), packing
 
 

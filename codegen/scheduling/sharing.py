@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,7 @@ def _users(stage: Pointwise, loads: Iterable[Load], tensor: Tensor) -> np.ndarra
     sizes = _sizes(tensor)
     items = np.arange(ir.size_of(stage.axes))
     indices = np.indices([axis.size for axis in stage.axes]).reshape(len(stage.axes), len(items))
-    positions: dict[object, np.ndarray] = dict(zip(stage.axes, indices, strict=True))
+    positions: dict[object, Any] = dict(zip(stage.axes, indices, strict=True))
     users = np.full(math.prod(sizes), -1)
     for load in loads:
         if load.array is not tensor:
@@ -40,7 +40,7 @@ def _users(stage: Pointwise, loads: Iterable[Load], tensor: Tensor) -> np.ndarra
         if set(load.axes) != set(stage.axes) or not all(isinstance(entry, Axis | int) for entry in load.index):
             return None
         steps = zip(strides_of(sizes), load.index, strict=True)
-        places = sum((stride * positions.get(entry, entry) for stride, entry in steps), np.zeros_like(items))
+        places: Any = sum((stride * positions.get(entry, entry) for stride, entry in steps), np.zeros_like(items))
         if ((users[places] >= 0) & (users[places] != items)).any():
             return None
         users[places] = items

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 from mcfc.errors import FormError
@@ -9,9 +10,14 @@ from mcfc.expr.core import Expr
 from mcfc.forms.form import Form
 
 
+@functools.lru_cache(256)
+def _is_from_ufl(kind: type) -> bool:
+    return any(base.__module__.startswith("ufl.") for base in kind.__mro__)
+
+
 def is_foreign(value: object) -> bool:
     """Tell whether an object is one of FEniCSx's UFL, without importing that."""
-    return any(base.__module__.startswith("ufl.") for base in type(value).__mro__)
+    return _is_from_ufl(type(value))  # type: ignore[arg-type]
 
 
 def as_form(form: Any, what: str = "assembly") -> Form:

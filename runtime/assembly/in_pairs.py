@@ -105,6 +105,10 @@ class InPairs:
         return self._tensors[0].schedules
 
     @property
+    def timings(self) -> dict[Schedule, float]:
+        return self._tensors[0].timings
+
+    @property
     def kernels(self) -> list[Kernel]:
         return [kernel for assembler in self._tensors for kernel in assembler.kernels]
 

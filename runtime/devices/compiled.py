@@ -151,7 +151,7 @@ class CompiledDevice(Device[Any]):
     def _operation(self, name: str, dtype: DTypeLike, library: Library, arguments: Sequence[Any]) -> Launcher:
         real = np.finfo(dtype).dtype  # type: ignore[arg-type]
         numbers = {"f": real, "i": np.dtype(np.int32)}
-        scalars = [numbers[np.result_type(given).kind] if np.isscalar(given) else None for given in arguments]
+        scalars = [numbers[np.asarray(given).dtype.kind] if np.isscalar(given) else None for given in arguments]
         kernel = self.build(self.library_source(library, dtype), name, scalars)
         return self._operations.setdefault((name, dtype, library), kernel)
 

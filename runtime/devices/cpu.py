@@ -6,6 +6,7 @@ import contextlib
 import ctypes
 import functools
 import math
+import operator
 import os
 import re
 import struct
@@ -67,8 +68,12 @@ def with_entries(source: str, takes_addresses: bool = False) -> str:
     return source + _WORDS + (_OF_ADDRESS if takes_addresses else _OF_OBJECT) + "".join(entries)
 
 
+class _Room(np.ndarray):
+    """The memory behind an array that the device has made."""
+
+
 class _Pool(NamedTuple):
-    launch: Callable[[int, int, int, bytes], None]
+    launch: Callable[[object, int, int, bytes], None]
     replay: Callable[[bytes, int, int], None]
 
 
@@ -79,7 +84,8 @@ class _Kernel:
         self._device = device
         self._build = build
         self._name = name
-        self._are_arrays = [dtype is None for dtype in scalars]
+        self._types = [np.ndarray if dtype is None else object for dtype in scalars]
+        self._words = [id if dtype is None else operator.pos for dtype in scalars]
         codes = ("Q" if dtype is None else "d" if dtype.kind == "f" else "q" for dtype in scalars)
         self._pack = struct.Struct("".join(codes)).pack
 
@@ -87,16 +93,17 @@ class _Kernel:
     def entry(self) -> int:
         return ctypes.cast(self._build.library()[f"mcfc_enter_{self._name}"], ctypes.c_void_p).value or 0
 
+    @functools.cached_property
+    def _pointer(self) -> object:
+        return ctypes.c_void_p.from_param(self.entry)
+
     def packed(self, arguments: Sequence[Any]) -> bytes:
-        words = []
-        for is_array, given in zip(self._are_arrays, arguments, strict=True):
-            if is_array and not isinstance(given, np.ndarray):
-                raise TypeError(f"{self._name} takes a NumPy array, not {type(given).__name__}")
-            words.append(id(given) if is_array else given)
-        return self._pack(*words)
+        if not all(map(isinstance, arguments, self._types)) or len(arguments) != len(self._types):
+            raise TypeError(f"{self._name} takes NumPy arrays and numbers, not {list(map(type, arguments))}")
+        return self._pack(*map(operator.call, self._words, arguments))
 
     def __call__(self, groups: int, block: tuple[int, int], arguments: Sequence[Any]) -> None:
-        self._device.pool.launch(self.entry, groups, self._device.threads, self.packed(arguments))
+        self._device.pool.launch(self._pointer, groups, self._device.threads, self.packed(arguments))
 
 
 class CpuDevice(InHostMemory, CompiledDevice):
@@ -118,8 +125,6 @@ class CpuDevice(InHostMemory, CompiledDevice):
     @functools.cached_property
     def pool(self) -> _Pool:
         library = self._pool_build.library()
-        library.mcfc_launch.argtypes = ctypes.c_void_p, ctypes.c_int, ctypes.c_int, ctypes.c_char_p
-        library.mcfc_replay.argtypes = ctypes.c_char_p, ctypes.c_int, ctypes.c_int
         library.mcfc_launch.restype = library.mcfc_replay.restype = None
         os.register_at_fork(after_in_child=library.mcfc_forget_threads)
         return _Pool(library.mcfc_launch, library.mcfc_replay)
@@ -134,14 +139,25 @@ class CpuDevice(InHostMemory, CompiledDevice):
 
     def empty(self, size: int, dtype: DTypeLike) -> np.ndarray:
         if size < _ALIGNED_FROM:
-            return np.empty(size, dtype)
+            return np.ndarray(size, dtype, _Room(size, dtype))
         self.check_size(size, dtype)
         try:
-            room = np.empty(size + _CACHE_LINE, dtype)
+            room = _Room(size + _CACHE_LINE, dtype)
         except MemoryError as error:
             raise DeviceError(f"{self!r} is out of memory: {error}") from None
-        start = -ctypes.addressof(ctypes.c_char.from_buffer(room)) % _CACHE_LINE // room.itemsize
-        return room[start : start + size]
+        return np.ndarray(size, dtype, room, -ctypes.addressof(ctypes.c_char.from_buffer(room)) % _CACHE_LINE)
+
+    def has_made(self, array: Any) -> bool:
+        while type(array) is np.ndarray:
+            array = array.base
+        return isinstance(array, _Room)
+
+    def zeros(self, size: int, dtype: DTypeLike) -> np.ndarray:
+        if size >= self.shared_from or self._recorder.tapes:
+            return CompiledDevice.zeros(self, size, dtype)
+        array = self.empty(size, dtype)
+        array.fill(0)
+        return array
 
     def fill(self, y: Any, value: float) -> None:
         """Until some kernel has needed the library, NumPy saves building it."""

@@ -145,6 +145,10 @@ class Device(Protocol[A]):
         self.fill(in_parts(array), 0)
         return array
 
+    def has_made(self, array: A) -> bool:
+        """Tell whether an array that it holds is from the device, and not one of the user's that it can work on."""
+        return True
+
     def converted(self, array: A, dtype: DTypeLike) -> A:
         """Return one of the device's arrays as a plain one of a type, without a copy if it is that already."""
         return array if array.dtype == dtype and self.is_plain(array) else self.to_device(self.to_host(array), dtype)

@@ -90,8 +90,11 @@ def devices() -> list[str]:
 class Placement(Protocol):
     """Which of a machine's MPI ranks this is."""
 
-    rank_on_node: int
-    ranks_on_node: int
+    @property
+    def rank_on_node(self) -> int: ...
+
+    @property
+    def ranks_on_node(self) -> int: ...
 
 
 def _shared(device: Device, placement: Placement | None) -> Device:

@@ -85,7 +85,8 @@ class _Places:
     def __init__(self, matrix: Any) -> None:
         self.halves = len(_halves(matrix))
         self._rows, self._columns = (own.getIndices().astype(np.int64) for own in matrix.getLGMap())
-        self._first, self._stop = matrix.getOwnershipRange() if self.halves else (0, 0)
+        owned: Sequence[int] = matrix.getOwnershipRange() if self.halves else (0, 0)
+        self._first, self._stop = owned
         self._width = matrix.getSize()[1]
         starts, columns, _ = matrix.getValuesCSR() if self.halves else (np.zeros(1, int), np.zeros(0, int), None)
         self._keys = np.repeat(np.arange(self._first, self._stop) * self._width, np.diff(starts)) + columns

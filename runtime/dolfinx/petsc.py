@@ -184,7 +184,7 @@ def zeroed(vector: Any) -> Any:
 
 
 def _arrays_of(x0: Any, offsets: Any) -> list[np.ndarray]:
-    arrays = []
+    arrays: list[np.ndarray] = []
     for vector in x0 if isinstance(x0, list | tuple) else [x0]:
         with _parts_of(vector, offsets, is_read=True) as blocks:
             arrays += map(np.concatenate, blocks)

@@ -20,7 +20,7 @@ def _spaces(forms: Any, axis: int) -> list[Any]:
     """Return the space of each row, or each column, of some bilinear forms."""
     rows = forms if isinstance(forms, list) else [[forms]]
     lines = rows if axis == 0 else zip(*rows, strict=True)
-    found = [next((own.form for own in line if own is not None), None) for line in lines]
+    found: list[Any] = [next((own.form for own in line if own is not None), None) for line in lines]
     if any(form is None for form in found):
         raise InputError("a row or a column has no form; give a ufl.ZeroBaseForm there")
     return [sorted(form.arguments(), key=lambda v: v.number())[axis].ufl_function_space() for form in found]
@@ -70,7 +70,7 @@ class _Problem:
         for name in ("A", "P_mat", "b", "x"):
             if getattr(self, name) is not None:
                 getattr(self, name).setOptionsPrefix(f"{prefix}{name}_")
-        database = PETSc.Options(prefix)
+        database: Any = PETSc.Options(prefix)
         for name, value in (options or {}).items():
             database[name] = value
         if options is not None:

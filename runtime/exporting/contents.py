@@ -39,7 +39,7 @@ def _coupling(integrals: Sequence[IntegralData], cell: Cell, test: Layout, trial
     blocks = {StoredBlock(a.field, a.copy, b.field, b.copy) for a, b in pairs}
     # A discontinuous function meets only those of its own cell and of the neighbours.
     is_local = all(field.basis.is_discontinuous for field in test.fields)
-    is_short = is_local and (cell.num_facets() + 1) * trial.size <= 2**8
+    is_short = is_local and (len(cell.facet_cellnames()) + 1) * trial.size <= 2**8
     return Coupling(tuple(sorted(blocks)), "uint8" if is_short else "uint16")
 
 

@@ -62,9 +62,9 @@ class Tables:
         self._code_of = code_of
         self._lines: list[str] = []
 
-    def _array(self, kind: str, entries: Iterable[object], name: str = "") -> str:
+    def _array(self, kind: str, values: Iterable[object], name: str = "") -> str:
         """Define an array, and return its name. C has none without entries, so those are null."""
-        entries = list(map(str, entries))
+        entries = list(map(str, values))
         if not entries and not name:
             return "NULL"
         name = name or f"table_{len(self._lines)}"

@@ -120,6 +120,11 @@ class Facts:
             1 + 40 * self.is_gpu
         )
 
+    @property
+    def refinement_seconds(self) -> float:
+        """A round of refinement has some tens of calls around its substitution."""
+        return self.substitution_seconds + self._products(0, 40)
+
     def _products(self, count: float, calls: float = 0) -> float:
         entries = self.samples * self.unknowns * count
         return costs.sweep_seconds(entries * self.row_entries, 4 * entries, calls, self.cores, self.is_gpu)
@@ -128,7 +133,7 @@ class Facts:
         effort = _EFFORTS.get(recipe.preconditioning, _Effort(0, 1, 0))
         # GMRES makes some tens of passes over its basis, and like MINRES has the host wait for its scalars.
         passes = 60 * self.samples * self.unknowns * (recipe.method == Method.GMRES)
-        calls = 1 if recipe.method == Method.CG else 30
+        calls = 3 if recipe.method == Method.CG else 30
         return self._products(effort.iteration, calls) + costs.sweep_seconds(0, passes, 0, self.cores, self.is_gpu)
 
     def iterative_seconds(self, recipe: Recipe, solves: float, matrices: float) -> float:
@@ -136,9 +141,9 @@ class Facts:
         effort = _EFFORTS.get(recipe.preconditioning, _Effort(0, 1, 3 * self.unknowns ** (1 / self.dimension)))
         usual = 30 if self.is_like_a_mass else effort.iterations
         iterations = usual if self.iterations is None else self.iterations
-        # A later matrix keeps most of the set-up, and a round has some tens of calls around its iterations.
+        # A later matrix keeps most of the set-up, and a solve has a hundred calls or so around its iterations.
         set_up = self._products(effort.set_up) * ((not self.solves) + matrices / 5)
-        return set_up + solves * (iterations * self.iteration_seconds(recipe) + self._products(3, 40))
+        return set_up + solves * (iterations * self.iteration_seconds(recipe) + self._products(3, 120))
 
     def direct_seconds(self, solves: float = 1, matrices: float = 1) -> float:
         return self.analysis_seconds + matrices * self.factor_seconds + solves * self.substitution_seconds

@@ -13,6 +13,7 @@ from mcfc.runtime.devices.device import Array
 from mcfc.runtime.linalg.free_modes import FreeModes
 from mcfc.runtime.linalg.krylov import CG, GMRES, Iteration, Richardson
 from mcfc.runtime.linalg.scales import Scales, Weighed
+from mcfc.runtime.linalg.shortcut import Shortcut
 from mcfc.runtime.linalg.stopping import PLAIN_ALLOWANCE, Breakdown, Precision, Stop, TooSensitive, TooSlow
 from mcfc.runtime.linalg.system import System, Unknowns
 from mcfc.runtime.linalg.vectors import reciprocal
@@ -156,31 +157,44 @@ class Refinement:
         #: Of the last attempt's worst sample: the true norm before and after each round, and estimates in between.
         self.history: list[float] = []
 
-    def _measured(self, attempt: Attempt, x: Array) -> list[Residual]:
-        attempt.system.residual(attempt.b, x, self._r)
-        norms = attempt.load_norms.tolist()
+    def _weighed(self, system: System, x: Array, load: Array, r: Array, load_norms: np.ndarray) -> list[Residual]:
+        norms = load_norms.tolist()
         units = [1 / norm if norm else 0 for norm in norms]
-        found = self.scales.update(attempt.system, x, attempt.load, self._r, np.array(units))
+        found = self.scales.update(system, x, load, r, np.array(units))
 
         def residual(own: Weighed, norm: float) -> Residual:
             return Residual(own.plain * norm, own.plain, own.weighted / (own.weighted_load or math.nan), own.peak)
 
         return list(map(residual, found, norms))
 
-    def _courses(self, attempt: Attempt, samples: Sequence[int]) -> dict[int, Course]:
-        system = attempt.system
+    def _measured(self, attempt: Attempt, x: Array) -> list[Residual]:
+        attempt.system.residual(attempt.b, x, self._r)
+        return self._weighed(attempt.system, x, attempt.load, self._r, attempt.load_norms)
+
+    def _courses(self, system: System, modes: FreeModes, stop: Stop, samples: Sequence[int]) -> dict[int, Course]:
         precision = system.precision
         excess, contrast, weakness = (
-            x.tolist() for x in (system.excess_contrast, system.contrast, attempt.modes.amplification)
+            x.tolist() for x in (system.excess_contrast, system.contrast, modes.amplification)
         )
-        bound = precision.eps * self.unknowns.count / self._largest_error(attempt)
+        bound = precision.eps * self.unknowns.count / self._largest_error(stop)
         return {
-            n: Course(attempt.stop, precision, max(excess[n], weakness[n]), excess[n] > 1 and bound * contrast[n] > 1)
+            n: Course(stop, precision, max(excess[n], weakness[n]), excess[n] > 1 and bound * contrast[n] > 1)
             for n in samples
         }
 
-    def _largest_error(self, attempt: Attempt) -> float:
-        return max(self.unknowns.precision.largest_error, 0 if attempt.stop.is_wish else attempt.stop.rtol or 0)
+    def accepts(self, found: Shortcut, norms: np.ndarray, system: System, modes: FreeModes, stop: Stop) -> bool:
+        """Tell whether a shortcut has solved all samples, by the standard of any other round."""
+        self.scales.forget_solution()
+        residuals = self._weighed(system, found.x, found.load, found.residual, norms)
+        self.history = [max(norms.tolist()), max(own.norm for own in residuals)]
+        courses = self._courses(system, modes, stop, range(len(norms))).values()
+        return all(
+            math.isfinite(own.weighted) and course.take(own) == Verdict.SOLVED
+            for course, own in zip(courses, residuals, strict=True)
+        )
+
+    def _largest_error(self, stop: Stop) -> float:
+        return max(self.unknowns.precision.largest_error, 0 if stop.is_wish else stop.rtol or 0)
 
     def _mask(self, samples: Sequence[int] | dict[int, Course]) -> np.ndarray:
         mask = np.zeros(self.vectors.samples)
@@ -228,7 +242,7 @@ class Refinement:
     def run(self, attempt: Attempt, x: Array, samples: Sequence[int], progress: Progress) -> dict[int, Breakdown]:
         """Improve x in some samples, and return why it has failed in those in which it has."""
         vectors = self.vectors
-        courses = self._courses(attempt, samples)
+        courses = self._courses(attempt.system, attempt.modes, attempt.stop, samples)
         failures: dict[int, Breakdown] = {}
         doubtful: list[int] = []
 
@@ -312,7 +326,7 @@ class Refinement:
             before = left
             left = vectors.norm(system.residual(noise, response, self._r), weights) * self._mask(samples)
             for n in samples:
-                if not errors[n] <= self._largest_error(attempt):
+                if not errors[n] <= self._largest_error(attempt.stop):
                     error = f"{min(errors[n], 1):.0e}"
                     failures[n] = TooSensitive(f"rounding in {vectors.real} leaves a relative error of about {error}")
                 elif most <= 0 and not isinstance(attempt.method, Richardson):

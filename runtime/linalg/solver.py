@@ -21,6 +21,7 @@ from mcfc.runtime.linalg.maps import LinearMap
 from mcfc.runtime.linalg.options import Options, iteration_for, preconditioner_for
 from mcfc.runtime.linalg.policy import Facts, Method, Preconditioning, Recipe, choose_recipes
 from mcfc.runtime.linalg.refinement import Attempt, Limits, Refinement
+from mcfc.runtime.linalg.shortcut import Shortcut
 from mcfc.runtime.linalg.stopping import Breakdown, NoSolution, Stop, TooSensitive
 from mcfc.runtime.linalg.system import System, Unknowns
 from mcfc.runtime.linalg.timings import Timings
@@ -92,6 +93,9 @@ class LinearSolver:
         self._keeps_factors = True
         self._facts_of_factors: Facts | None = None
         self._is_singular: bool | None = None
+        #: Whether factors have done the last solve without refinement.
+        self._took_one_round = False
+        self._shortcut: Shortcut | None = None
         #: Of the last solve.
         self.history: list[float] = []
         self.trials: list[Trial] = []
@@ -157,7 +161,7 @@ class LinearSolver:
                 old.refactorise(self.advice.entries(self.system))
                 preconditioner: LinearMap = old
             else:
-                del old
+                old = self._shortcut = None
                 preconditioner = preconditioner_for(recipe, self.system, self.advice, self.options)
             if isinstance(preconditioner, Factors):
                 self._experience["factors"] = preconditioner.size
@@ -190,7 +194,9 @@ class LinearSolver:
             return Limits(stop.max_iterations or _REFINEMENTS)
         most = stop.max_iterations or min(10 * self.unknowns.count + 100, _MOST_ITERATIONS)
         is_dear = recipe.preconditioning in (Preconditioning.MULTIGRID, Preconditioning.BLOCKS)
-        if is_dear and self.options.wishes.preconditioning == Preconditioning.AUTO:
+        if self.options.wishes.preconditioning != Preconditioning.AUTO:  # the user's choice gets its full time
+            return Limits(most)
+        if is_dear:
             most = min(most, _PATIENCE * (1 + 3 * (recipe.method != Method.CG or self.unknowns.is_complex)))
         if following and following[0].method == Method.DIRECT and stop.max_iterations is None:
             return Limits(most, lambda taken, left: self._yields_to_factors(recipe, taken, left))
@@ -220,21 +226,49 @@ class LinearSolver:
             vectors.combine(job.x, failed, self._start, 1 - failed)
         return failures
 
+    @property
+    def _rounds_with_old_factors(self) -> int:
+        """Those that take as long as new factors would. With fewer than two there is nothing to gain."""
+        facts = self._facts_of_factors
+        rounds = int(facts.factor_seconds / facts.refinement_seconds / 2) if facts else 0
+        return rounds if rounds >= 2 else 0
+
+    def _takes_shortcut(self, b: Array, x: Array, stop: Stop) -> bool:
+        """Solve in the quickest way if that is likely to work, and tell whether it has. If not, x is as it was."""
+        system, modes = self.system, self.modes
+        if not self._took_one_round or self._ready is None or system.faults or modes.faults or modes.modes:
+            return False
+        if self._ready.system is not system and self._rounds_with_old_factors:
+            return False
+        start = time.perf_counter()
+        recipe = self._ready.recipe
+        try:
+            factors = self._set_up(recipe).preconditioner
+        except (TooLarge, Breakdown):
+            return False
+        if not isinstance(factors, Factors) or factors.is_singular.any():
+            return False
+        if self._shortcut is None or not self._shortcut.fits(system, factors):
+            self._shortcut = Shortcut(system, factors)
+        with self.timings.of("iterations"):
+            norms = self._shortcut.run(b, x)
+            if system.underflows(norms) or not self.refinement.accepts(self._shortcut, norms, system, modes, stop):
+                return False
+            system.vectors.copy(x, self._shortcut.x)
+        self.history = self.refinement.history
+        self.trials = [Trial(recipe, 1, time.perf_counter() - start)]
+        return True
+
     def _with_old_factors(self, job: _Job, samples: list[int]) -> list[int]:
         """Refine with the factors of an earlier matrix, for as long as new ones would take. Return the samples left."""
         ready = self._ready
         if not (ready and isinstance(ready.preconditioner, Factors) and ready.system is not self.system):
             return samples
         kept, self._keeps_factors = self._keeps_factors, True
-        if (
-            not kept
-            or self.modes.modes
-            or ready.system.matrix is not self.system.matrix
-            or self._facts_of_factors is None
-        ):
+        rounds = self._rounds_with_old_factors
+        if not (kept and rounds) or self.modes.modes or ready.system.matrix is not self.system.matrix:
             return samples
-        rounds = int(self._facts_of_factors.factor_seconds / self._facts_of_factors.substitution_seconds / 2)
-        if rounds < 2 or ready.preconditioner.is_singular.any():
+        if ready.preconditioner.is_singular.any():
             return samples
         left = list(self._run(ready, Limits(min(rounds, _REFINEMENTS)), job, samples))
         self._keeps_factors = not left
@@ -330,10 +364,10 @@ class LinearSolver:
         factors = self._ready and self._ready.preconditioner
         if not isinstance(factors, Factors) or self.advice.suspects(self.system).given is not None:
             return
-        is_asked = self.options.wishes.method == Method.DIRECT or not self.system.signs.are_alike
-        is_singular = (
-            is_asked if self.modes.modes else factors.is_singular.any() or self._shift_hides_a_null_space(factors)
-        )
+        if self.modes.modes:
+            is_singular = self.options.wishes.method == Method.DIRECT or not self.system.signs.are_alike
+        else:
+            is_singular = factors.is_singular.any() or self._shift_hides_a_null_space(factors)
         if is_singular:
             warn("the matrix is singular, so this solution is one of many; is a condition or a mean value missing?")
 
@@ -363,6 +397,11 @@ class LinearSolver:
         """
         unknowns = self.unknowns
         vectors = unknowns.vectors
+        wanted = range(vectors.samples) if samples is None else samples
+        if len(wanted) == vectors.samples and self._takes_shortcut(b, x, stop):
+            self._note_success()
+            return {}
+        self._took_one_round = False
         self.history = []
         self.trials = []
         vectors.device.fill(self._start, 0)
@@ -370,7 +409,6 @@ class LinearSolver:
         if not norms.all():
             vectors.combine(x, 1.0 * (norms == 0), self._start, 1.0 * (norms != 0))
         vectors.copy(self._start, x)
-        wanted = range(vectors.samples) if samples is None else samples
         faults = self._faults(norms, x, stop, terms)
         errors = {
             n: self._error(n, faults[n]) for n in wanted if n in faults and (norms[n] or n not in self.modes.faults)
@@ -394,6 +432,7 @@ class LinearSolver:
         iterations = len(self.history) - 1
         self._experience["solves"] += 1
         if self._ready.recipe.method == Method.DIRECT:
+            self._took_one_round = iterations == 1
             self._warn_of_many_solutions()
             return
         self._experience["iterations"] = iterations

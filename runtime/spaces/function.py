@@ -30,7 +30,10 @@ from mcfc.runtime.spaces.space import Space, space_of
 
 
 class Function:
-    """A function in an element's space on a mesh; by default zero. A device array given as `dofs` is not copied."""
+    """A function in an element's space on a mesh; by default zero.
+
+    An array of the device that is given as `dofs` is not copied. Nor is a NumPy array, if "cpu" is named as `device`.
+    """
 
     def __init__(
         self,
@@ -45,6 +48,8 @@ class Function:
         self.dtype = as_number_type(dtype)
         self.device = get_device(device, mesh.partition, as_dtype(dtype))
         self.device.require(as_dtype(dtype))
+        # Without a named device, a program must do the same with a GPU as without one.
+        self._shares_any_array = device is not None
         self.dofs = self.device.zeros(self.space.size, self.dtype) if dofs is None else dofs
 
     @property
@@ -54,7 +59,8 @@ class Function:
 
     @dofs.setter
     def dofs(self, value: Any) -> None:
-        self._dofs = device_vector("dofs", value, self.device, self.dtype, self.space.size)
+        dofs = device_vector("dofs", value, self.device, self.dtype, self.space.size)
+        self._dofs = dofs if self._shares_any_array or self.device.has_made(dofs) else self.device.copy(dofs)
 
     @property
     def mesh(self) -> Mesh:

@@ -123,11 +123,11 @@ def _measurement(
     times = _repeated(run.call, device, repeats)
     seconds = min(times)
     error = relative_error(run.result, expected)
-    counts: dict[str, Any] = {"flops_per_second": None, "roofline": None}
+    counts: dict[str, Any] = {"flops_per_second": None, "roofline": None, **where}
     if device.is_compiled:
         limits = measure_limits(device, as_dtype(assembler.dtype))
         least = Cost(_fewest_flops(run), run.cost.bytes)
-        counts = {
+        counts |= {
             "flops_per_second": run.cost.flops / seconds,
             "roofline": limits.share(least, seconds),
             "fewest_flops": least.flops,
@@ -151,7 +151,7 @@ def _measurement(
         repeats=repeats,
         median_seconds=statistics.median(times),
         slowest_seconds=max(times),
-        **counts | where,
+        **counts,
     )
 
 
@@ -195,8 +195,9 @@ def compare(
     where = this_machine(machine)
     given = as_values(values)
     found: dict[object, Measurement] = {}
+    wanted: Sequence[int | None] = degrees if degrees else (None,)
     for (name, form), degree, mesh in itertools.product(
-        named.items(), degrees or [None], meshes if isinstance(meshes, Sequence) else [meshes]
+        named.items(), wanted, meshes if isinstance(meshes, Sequence) else [meshes]
     ):
         own, own_values = (form, given) if degree is None else with_degree(form, given, degree)
         case = _Case(name, own, mesh, own_values, action and len(own.arguments()) == 2)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from mcfc.output import replacing
 from mcfc.runtime.studies.measurements import Measurement
 
 _MARKERS = "osD^v<>ph*"
-_LINES = ("-", "--", ":", "-.")
+_LINES: tuple[Literal["-", "--", ":", "-."], ...] = ("-", "--", ":", "-.")
 Platforms = Mapping[tuple[str, str], str]
 
 
@@ -32,7 +32,9 @@ def _throughput(axes: Any, rows: list[Measurement], style: dict[str, Any]) -> No
     axes.errorbar(sizes, fastest, [fastest - slowest, 0 * fastest], capsize=2, elinewidth=0.7, **style)
 
 
-def _roofs(axes: Any, rows: Sequence[Measurement], colours: dict[tuple[str, str], str], lines: dict[str, str]) -> None:
+def _roofs(
+    axes: Any, rows: Sequence[Measurement], colours: dict[tuple[str, str], str], lines: Mapping[str, str]
+) -> None:
     counted = [row for row in rows if row.peak_flops_per_second and row.peak_bytes_per_second and row.bytes]
     ridges = [(row.peak_flops_per_second or 0) / (row.peak_bytes_per_second or 1) for row in counted]
     intensities = [(row.fewest_flops or 1) / (row.bytes or 1) for row in counted]

@@ -23,6 +23,7 @@ k, g, b = (
 RANDOM = np.random.default_rng(0)
 ARRAYS = {k: 1 + RANDOM.random(18), g: RANDOM.random(16), b: np.array([0.7, -0.4]), x: MESH.points.copy()}
 BCS = [runtime.DirichletBC(V, g * x[1] + b[0], 1), runtime.DirichletBC(V, 0.3, lambda x: x[1] < 0.2)]
+SHARED = "grad", "vmap", "jvp", "hessian"
 
 
 def transport():
@@ -61,12 +62,12 @@ def framework(request):
 
         module.config.update("jax_enable_x64", True)
         return SimpleNamespace(
-            ours=ours, array=module.numpy.asarray, grad=module.grad, vmap=module.vmap, jit=module.jit
+            ours=ours, array=module.numpy.asarray, jit=module.jit, **{name: getattr(module, name) for name in SHARED}
         )
     from mcfc.runtime import pytorch as ours
 
     return SimpleNamespace(
-        ours=ours, array=module.tensor, grad=module.func.grad, vmap=module.func.vmap, jit=lambda f: f
+        ours=ours, array=module.tensor, jit=lambda f: f, **{name: getattr(module.func, name) for name in SHARED}
     )
 
 
@@ -144,8 +145,72 @@ def test_failures_raise_and_give_no_gradient(framework):
         framework.jit(framework.grad(loss))(own, *others, points[np.roll(np.arange(16), 1)])
     with pytest.raises(InputError, match=r"expected shape \(18,\)"):
         loss(own[1:], *others, points)
-    with pytest.raises(UnsupportedError, match="second derivatives"):
-        framework.grad(lambda k: framework.grad(loss)(k, *others, points).sum())(own)
+
+
+@pytest.mark.parametrize("problem", [transport, nonlinear, mixed])
+def test_forward_and_second_derivatives(framework, problem, step=1e-5):
+    loss, arrays = loss_of(framework, problem), tuple(map(framework.array, ARRAYS.values()))
+    changes = tuple(framework.array(0.1 * RANDOM.standard_normal(own.shape)) for own in ARRAYS.values())
+    slope = framework.grad(loss, (0, 1, 2, 3))
+
+    def along(*given):
+        return sum((gradient * change).sum() for gradient, change in zip(slope(*given), changes, strict=True))
+
+    ends = [[array + h * change for array, change in zip(arrays, changes, strict=True)] for h in (step, -step)]
+    difference = float(loss(*ends[0]) - loss(*ends[1])) / (2 * step)
+    assert float(framework.jvp(loss, arrays, changes)[1]) == pytest.approx(difference, 1e-6)
+    forward = framework.jvp(slope, arrays, changes)[1]
+    backward = framework.grad(along, (0, 1, 2, 3))(*arrays)
+    for n, (above, below) in enumerate(zip(*(slope(*end) for end in ends), strict=True)):
+        for product in (forward[n], backward[n]):
+            assert_close(np.asarray(product), np.asarray(above - below) / (2 * step), 1e-6)
+
+
+def test_the_hessian_of_a_quadratic_functional(framework):
+    function = framework.ours.differentiable(g**2 * dx, MESH, [g])
+    mass = runtime.assemble(derivative(derivative(g**2 * dx, g), g), MESH, device="numpy").toarray()
+    assert_close(np.asarray(framework.hessian(function)(framework.array(ARRAYS[g]))), mass)
+
+
+def test_a_failed_sample_need_not_end_the_others(framework):
+    c = Constant(triangle)
+    root = framework.ours.differentiable((w**2 - c) * v * dx == 0, MESH, [c, w], unknown=w, on_failure="nan")
+    guess = framework.array(np.full(49, -1.3))
+    slopes = framework.vmap(framework.grad(lambda c: root(c, guess).mean()))(framework.array(np.array([4.0, -1, 1])))
+    assert np.asarray(slopes) == pytest.approx([-0.25, np.nan, -0.5], nan_ok=True)
+
+
+def test_load_steps_in_a_scan():
+    jax = pytest.importorskip("jax")
+    from mcfc.runtime.jax import differentiable
+
+    c = Constant(triangle)
+    root = differentiable((w**2 - c) * v * dx == 0, MESH, [c, w], unknown=w)
+
+    def last(scale):
+        loads = scale * jax.numpy.arange(1, 5, dtype="float32")
+        return jax.lax.scan(lambda old, load: (root(load, old), None), np.ones(49, "float32"), loads)[0].mean()
+
+    value, slope = jax.jit(jax.value_and_grad(last))(np.float32(4))
+    assert value.dtype == slope.dtype == "float32" and [value, slope] == pytest.approx([4, 0.5], 1e-6)
+
+
+def test_torch_compiles_around_a_solve():
+    torch = pytest.importorskip("torch")
+    from mcfc.runtime.pytorch import differentiable
+
+    function = differentiable(k**2 * dx, MESH, [k])
+    given = torch.ones(18, requires_grad=True)
+    value = torch.compile(lambda own: 3 * function(2 * own), backend="aot_eager")(given)
+    value.backward()
+    assert value.dtype == torch.float32 and given.grad.sum().item() == pytest.approx(2 * value.item(), 1e-6)
+
+
+def test_gradients_reach_a_laws_parameters_and_the_other_inputs(framework):
+    law = framework.ours.law(lambda e, own: (own[0] + own[1] ** 2 * (e * e).sum()) * e, [k * grad(w)], (2,), degree=2)
+    F = (dot(law.value, grad(v)) - g * v) * dx(degree=2)
+    state = framework.ours.differentiable(F == 0, MESH, [law, *ARRAYS], unknown=w, laws=[law], bcs=BCS, rtol=1e-13)
+    assert_gradients_fit(framework, lambda *arrays: (state(*arrays) ** 2).sum(), [np.array([1, 0.5]), *ARRAYS.values()])
 
 
 def test_neither_framework_is_imported_unasked():

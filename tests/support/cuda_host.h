@@ -63,11 +63,15 @@ template <class... A, size_t... I> static void call(void (*kernel)(A...), void *
   kernel(*static_cast<A *>(arguments[I])...);
 }
 
+// A complex scalar comes in an array of its parts.
+template <class T, class = void> struct number_of { using type = T; };
+template <class T> struct number_of<T, std::void_t<decltype(T::re)>> { using type = decltype(T::re); };
+template <class T> using number = typename number_of<std::remove_pointer_t<T>>::type;
+
 // One code for each parameter: 100 for a pointer, 10 for reals, plus the bytes of the number.
 template <class... A> static int codes(void (*)(A...), int *out)
 {
-  ((*out++ = 100 * std::is_pointer_v<A> + 10 * std::is_floating_point_v<std::remove_pointer_t<A>> +
-             sizeof(std::remove_pointer_t<A>)), ...);
+  ((*out++ = 100 * std::is_pointer_v<A> + 10 * std::is_floating_point_v<number<A>> + sizeof(number<A>)), ...);
   return sizeof...(A);
 }
 

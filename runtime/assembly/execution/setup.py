@@ -125,7 +125,7 @@ class Setup:
         if results is None or len(kernel.request.output_arguments) != 2 or work.integral.kind != "cell":
             return False
         slowdown = kernel.request.processor.float64_slowdown if self.dtype == "float64" else 1
-        is_cheap = slowdown * kernel.flops <= _CHEAP_ENTRY * np.count_nonzero(results.signs)
+        is_cheap = slowdown * kernel.flops <= _CHEAP_ENTRY * int(np.count_nonzero(results.signs))
         return is_cheap and kernel.schedule.mapping == Mapping.THREADS
 
     def batches(self, work: Work, kernels: Sequence[Kernel], rows: Rows | None = None) -> Batches:

@@ -49,7 +49,7 @@ class KernelTerm:
         self._on_device: Array | None = None
         scalars = [None if given.shape else np.dtype(given.dtype) for given in inputs]
         self._launch = self.device.build(self.kernel.source, self.kernel.name, scalars)
-        if self.kernel.schedule.mapping == Mapping.LANES:
+        if self.kernel.schedule.mapping == Mapping.LANES and samples == 1:  # with samples, it would divide by 0
             self.device.finish_building(self.kernel.source, self.kernel.name, scalars)
         self.arguments: list[Any] = list(map(self._lasting, inputs))
         self._geometry = [(n, given) for n, given in enumerate(inputs) if given.role in _GEOMETRY]

@@ -121,11 +121,11 @@ def _own_key(key: Any) -> Any:
 
 def as_values(values: Values) -> dict[Any, Any]:
     """Return a dictionary whose keys are coefficients of ours, or names."""
-    if not isinstance(values, Mapping | None):
+    if values is not None and not isinstance(values, (dict, Mapping)):
         raise InputError(f"values: expected a dictionary from coefficients to values, not {type(values).__name__}")
     if isinstance(values, Batch):
         return Batch(values, values.count)
-    return {_own_key(key): value for key, value in (values or {}).items()}
+    return {key if type(key) is Coefficient else _own_key(key): value for key, value in (values or {}).items()}
 
 
 def device_of(device: DeviceChoice, values: Values, *others: object) -> DeviceChoice:
@@ -134,7 +134,7 @@ def device_of(device: DeviceChoice, values: Values, *others: object) -> DeviceCh
     return next(given, None) if device is None else device
 
 
-def lookup(values: dict[Any, Any], coefficient: Coefficient) -> Any:
+def lookup(values: Mapping[Any, Any], coefficient: Coefficient) -> Any:
     return values[coefficient] if coefficient in values else values.get(given_name(coefficient))
 
 

@@ -41,7 +41,7 @@ class _Terms(NamedTuple):
     destinations: np.ndarray
     words: np.ndarray
 
-    def __getitem__(self, chosen: np.ndarray) -> _Terms:  # type: ignore[override]
+    def taken(self, chosen: np.ndarray) -> _Terms:
         return _Terms(*(array[chosen] for array in self))
 
 
@@ -168,7 +168,7 @@ class Planner:
         sums = np.empty(len(is_own), np.int64)
         own = terms.destinations[is_own]
         sums[is_own] = own + (_starts(counts) - places)[np.searchsorted(places, own, "right") - 1]
-        others = terms[~is_own]
+        others = terms.taken(~is_own)
         span = int(others.destinations.max(initial=0)) + 1
         keys, partials = np.unique(others.blocks * np.int64(span) + others.destinations, return_inverse=True)
         sums[~is_own] = counts.sum() + partials
