@@ -1,4 +1,4 @@
-"""Each example prints numbers that are pinned to exact values, or to DOLFINx 0.11's on the same mesh."""
+"""Each example prints numbers that are pinned to exact or published values, or to DOLFINx 0.11's."""
 
 import difflib
 import runpy
@@ -6,6 +6,7 @@ from math import log, pi
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 from scipy.special import hankel1, i0, jv
 from support import EXAMPLES
 from support.frameworks import require_frameworks
@@ -16,7 +17,14 @@ approx = pytest.approx
 ORDERS = np.arange(-30, 31)
 #: The scattered wave at r = 2 and θ = π for k = 4, as a series of Hankel functions.
 ECHO = abs(np.sum((-1j) ** ORDERS * jv(ORDERS, 4) / hankel1(ORDERS, 4) * hankel1(ORDERS, 8)))
+#: A tube of radii 1 and 2 yields up to the radius c at which p = k (1 − c² / 4 + 2 ln c), with k = σ / √3.
+FRONT = brentq(lambda c: 250 / 3**0.5 * (1 - c**2 / 4 + 2 * log(c)) - 180, 1, 2)
+GROWTH = 250 / 3**0.5 * FRONT**2 / (4 * 80e3)
 PINS = {
+    "cylinder_drag": [approx(5.5795, abs=3e-4), approx(0.010619, abs=5e-5)],
+    "thick_plate": [approx(-5.38, rel=1e-2)],
+    "cavity_modes": [approx(1.4756, abs=5e-5), approx(3.5340, abs=1e-4)],
+    "plastic_tube": [approx(GROWTH, abs=5e-6), approx(GROWTH - 180 / (3 * 80e3), abs=5e-6)],
     "scattering_pml": [approx(ECHO, rel=1e-3)],
     "boundary_multiplier": [approx(1), approx(2 * pi / np.tanh(2 * pi), rel=1e-3)],
     "periodic_cell": [approx(i0(1) ** 2), approx(1, rel=1e-4)],
@@ -31,6 +39,7 @@ PINS = {
 FRAMEWORK_PINS = {
     "topology_optimisation": [approx(3.486990355598, rel=1e-8), approx(0.515767240301, rel=1e-7)],
     "shape_optimisation": [approx(0.9227, abs=1e-4), approx(1, abs=2e-4)],
+    "neural_law": [4353, approx(0, abs=0.02)],
     "neural_conductivity": [approx(0, abs=0.03)],
 }
 

@@ -136,7 +136,7 @@ class Run:
                     functions[old].x.array[:] = functions[new].x.array
         seconds = WORLD.allreduce(time.perf_counter() - start, MPI.MAX)
         square = comm.allreduce(fem.assemble_scalar(fem.form(ufl.inner(fields.u, fields.u) * ufl.dx)))
-        self.value = {"seconds": seconds, "norm": float(np.sqrt(square))}
+        self.value = {"seconds": seconds, "norm": WORLD.bcast(float(np.sqrt(square)))}
         for solver in steps:
             solver.ksp.destroy()
             solver.A.destroy()

@@ -230,7 +230,9 @@ class LinearSolver:
     def _rounds_with_old_factors(self) -> int:
         """Those that take as long as new factors would. With fewer than two there is nothing to gain."""
         facts = self._facts_of_factors
-        rounds = int(facts.factor_seconds / facts.refinement_seconds / 2) if facts else 0
+        if facts is None or facts.samples > 1:  # the next piece of a batch has other samples
+            return 0
+        rounds = int(facts.factor_seconds / facts.refinement_seconds / 2)
         return rounds if rounds >= 2 else 0
 
     def _takes_shortcut(self, b: Array, x: Array, stop: Stop) -> bool:

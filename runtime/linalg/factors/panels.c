@@ -257,6 +257,14 @@ FUNCTION void backward(scalar *RESTRICT y, const scalar *RESTRICT panel, const i
     for (int j = 0; j < i; ++j) own[j] = minus(own[j], times(panel[i + (index_t)j * height], own[i]));
 }
 
+/* A processor foresees no reads that go forward within panels and backward between them. So for each panel that is
+   used, as many entries are asked for, from a page before it. */
+#define PAGE ((index_t)(4096 / sizeof(scalar)))
+FUNCTION __attribute__((always_inline)) void fetch_before(const scalar *factors, index_t start, index_t end)
+{
+  for (index_t k = start - PAGE; k < SMALLER(end - PAGE, start); k += 64 / sizeof(scalar)) __builtin_prefetch(factors + k);
+}
+
 /* A solve has three phases. Each of a sample's `parts` goes forward through its own subtrees, in a vector of its own.
    One then adds those up and goes through the panels above them, and back. The parts go back through their subtrees.
    List `part` of the panels starts at list_starts[part], and the last list has those above. */
@@ -292,5 +300,5 @@ KERNEL substitute(COUNT, int parts, int phases, GIVEN *x, const GIVEN *b, int si
     for (int other = 1; other < parts; ++other) RISING(parts) COLUMNS y[other * room + j] = y[j];
     for (index_t j = n; j < size; ++j) x[PARTS * (index_t)order[j]] = x[PARTS * (index_t)order[j] + PARTS - 1] = 0;
   }
-  if (phases & BACKWARD) FALLING(part) { backward(PANEL_OF(upper)); COLUMNS GIVE_ENTRY; }
+  if (phases & BACKWARD) FALLING(part) { fetch_before(upper, offsets[p], offsets[p + 1]); backward(PANEL_OF(upper)); COLUMNS GIVE_ENTRY; }
 }
