@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 from harness import CORES, in_new_process, peak_memory, peer
-from job_list import BATCHES, HARD, LOOPS, ONE_RANK_ONLY, Job
+from job_list import HARD, LOOPS, ONE_RANK_ONLY, Job
 
 import mcfc
 from mcfc import runtime
 
-SETS = {"loops": LOOPS, "hard": HARD, "batches": BATCHES}
+SETS = {"loops": LOOPS, "hard": HARD}
 #: An option of DOLFINx's gets all its rounds only if its first was within this factor of the best.
 _CLOSE = 1.5
 
@@ -109,6 +109,24 @@ def _growth() -> None:
             print(f"| {job.name} | {rows[1]['dofs']:,} | {' | '.join(growth)} | {times} |", flush=True)
 
 
+def compare(
+    jobs: Sequence[Job], rounds: int = 2, is_alone: bool = False, is_verbose: bool = False, **options: Any
+) -> None:
+    """Print a table. The options are the solvers'."""
+    print("| Job | Dofs | mcfc | By | DOLFINx | By | Lead |\n" + "| --- " * 7 + "|")
+    leads = []
+    for job in jobs:
+        arrays = job.mesh(job.side)
+        ours(job, *arrays, **options)
+        own = min((ours(job, *arrays, **options) for _ in range(rounds)), key=lambda row: row["seconds"])
+        seconds, by = (math.nan, "") if is_alone else theirs(job, own["norm"], rounds)
+        leads.append(seconds / own["seconds"])
+        cells = job.name, f"{own['dofs']:,}", f"{own['seconds']:.3g} s", own["recipe"], f"{seconds:.3g} s", by
+        print(f"| {' | '.join(cells)} | {leads[-1]:.1f}× |" + f"\n{own['report']}" * is_verbose, flush=True)
+    if not is_alone:
+        print(f"| **geometric mean** | | | | | | **{statistics.geometric_mean(leads):.1f}×** |\n", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("patterns", nargs="*", help=f"run only the jobs whose name or set ({', '.join(SETS)}) has one")
@@ -122,21 +140,11 @@ def main() -> None:
     if options.growth:
         _growth()
         return
-    print("| Job | Dofs | mcfc | By | DOLFINx | By | Lead |\n" + "| --- " * 7 + "|")
     for title, jobs in SETS.items():
-        leads = []
-        for job in [x for x in jobs if any(pattern in f"{x.name} {title}" for pattern in options.patterns or [""])]:
-            arrays = job.mesh(job.side)
-            rounds = [
-                ours(job, *arrays, device=options.device, factors=options.factors) for _ in range(options.rounds + 1)
-            ]
-            own = min(rounds[1:], key=lambda row: row["seconds"])
-            seconds, by = (math.nan, "") if options.alone else theirs(job, own["norm"], options.rounds)
-            leads.append(seconds / own["seconds"])
-            cells = job.name, f"{own['dofs']:,}", f"{own['seconds']:.3g} s", own["recipe"], f"{seconds:.3g} s", by
-            print(f"| {' | '.join(cells)} | {leads[-1]:.1f}× |" + f"\n{own['report']}" * options.verbose, flush=True)
-        if leads and not options.alone:
-            print(f"| **{title}, geometric mean** | | | | | | **{statistics.geometric_mean(leads):.1f}×** |")
+        if chosen := [x for x in jobs if any(pattern in f"{x.name} {title}" for pattern in options.patterns or [""])]:
+            compare(
+                chosen, options.rounds, options.alone, options.verbose, device=options.device, factors=options.factors
+            )
 
 
 if __name__ == "__main__":

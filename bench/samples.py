@@ -1,4 +1,4 @@
-"""Time a batch of samples beside a loop over a reused Assembler or Solver, and follow its memory."""
+"""Time batches of samples beside a DOLFINx loop and beside our own, and follow their memory."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 from harness import in_new_process, peak_memory
+from job_list import BATCHES
+from jobs import compare
 
 import mcfc
 from mcfc import runtime
@@ -50,6 +52,7 @@ def memory(count: int) -> int:
 
 
 def main() -> None:
+    compare(BATCHES, rounds=1)
     print("| Problem | Cells | Vector | Matrix | Solve |\n| --- | --- | --- | --- | --- |")
     for mesh, degree in ((runtime.unit_square(32), 1), (runtime.unit_square(32), 2), (runtime.unit_cube(7), 1)):
         columns = " | ".join(f"{1e3 * batch:.1f} ms, {loop / batch:.1f}×" for batch, loop in times(mesh, degree))

@@ -10,7 +10,7 @@ YOUNG, POISSON, PRESSURE = 210e3, 0.3, 1.0  # MPa
 HOLE, RIM, THICKNESS = np.array([2.0, 1.0]), np.array([3.25, 2.75]), 0.6  # m
 
 # A unit cube of quadratic hexahedra is tagged, and then bent into the plate.
-COUNTS = np.array([8, 12, 8])
+COUNTS = np.array([12, 20, 4])
 nodes = basix.create_element(basix.ElementFamily.P, basix.CellType.hexahedron, 2).points
 lattice = 2 * np.indices(COUNTS).reshape(3, -1, 1) + np.rint(2 * nodes.T[:, None]).astype(int)
 points = np.indices(2 * COUNTS + 1).reshape(3, -1).T / (2 * COUNTS)

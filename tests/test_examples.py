@@ -22,7 +22,7 @@ FRONT = brentq(lambda c: 250 / 3**0.5 * (1 - c**2 / 4 + 2 * log(c)) - 180, 1, 2)
 GROWTH = 250 / 3**0.5 * FRONT**2 / (4 * 80e3)
 PINS = {
     "cylinder_drag": [approx(5.5795, abs=3e-4), approx(0.010619, abs=5e-5)],
-    "thick_plate": [approx(-5.38, rel=1e-2)],
+    "thick_plate": [approx(-5.38, abs=0.02)],
     "cavity_modes": [approx(1.4756, abs=5e-5), approx(3.5340, abs=1e-4)],
     "plastic_tube": [approx(GROWTH, abs=5e-6), approx(GROWTH - 180 / (3 * 80e3), abs=5e-6)],
     "scattering_pml": [approx(ECHO, rel=1e-3)],
