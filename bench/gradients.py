@@ -7,6 +7,8 @@ from __future__ import annotations
 
 import argparse
 import functools
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -37,8 +39,8 @@ def ours(physics: str, mesh: Any) -> Any:
     return jax.jit(jax.value_and_grad(lambda material: (state(material) ** 2).sum()))
 
 
-def evaluate(function: Any, material: np.ndarray) -> Any:
-    return jax.block_until_ready(function(material))
+def evaluate(function: Any, materials: Iterator[np.ndarray]) -> Any:
+    return jax.block_until_ready(function(next(materials)))
 
 
 def main() -> None:
@@ -56,7 +58,9 @@ def main() -> None:
     np.savez(WORK / "gradients.npz", points=mesh.points, cells=cells, material=material)
     print("| Problem | Cells | mcfc | FEAX | torch-fem | Lead |\n| --- | --- | --- | --- | --- | --- |")
     for physics in ("Poisson", "elasticity"):
-        run = functools.partial(evaluate, ours(physics, mesh), material)
+        # mcfc would keep the matrix of a material that stays, so each call gets another, as in an optimisation.
+        materials = itertools.cycle([material, *1 + np.random.default_rng(1).random((4, mesh.num_cells))])
+        run = functools.partial(evaluate, ours(physics, mesh), materials)
         value, gradient = map(np.asarray, run())
         own_times = []
         best = []

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from mcfc.algorithms.signature import signature
 from mcfc.cells import Mesh
@@ -28,9 +29,11 @@ from mcfc.codegen.spec.schedules import Mapping, Schedule, Strategy, as_schedule
 from mcfc.elements.classes import FiniteElementBase, TensorElement
 from mcfc.elements.special import QuadratureElement
 from mcfc.errors import FormError, InputError, warn
+from mcfc.expr.core import Expr
 from mcfc.expr.form_arguments import given_name
 from mcfc.expr.indexing import as_vector
 from mcfc.expr.literals import as_ufl
+from mcfc.forms.form import Form
 from mcfc.forms.preprocessing import IntegralData, preprocess
 from mcfc.operators.foreign import as_expression, as_form
 
@@ -183,10 +186,10 @@ def _exported(
 
 
 def compile_form(
-    form: Any,
+    form: Form,
     target: str = "opencl",
     *,
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
     schedule: Schedule | str | None = None,
     name: str = "form",
     geometry_degree: int | None = None,
@@ -201,11 +204,11 @@ def compile_form(
 
 
 def compile_expression(
-    expr: Any,
-    points: Any,
+    expr: Expr,
+    points: ArrayLike,
     target: str = "opencl",
     *,
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
     schedule: Schedule | str | None = None,
     name: str = "expression",
     geometry_degree: int | None = None,
@@ -215,7 +218,7 @@ def compile_expression(
     if expr.domain is None or expr.free:
         raise FormError("compile_expression: the expression needs a cell, and no free indices")
     domain = expr.domain if geometry_degree is None else Mesh.of_degree(expr.domain.cell, geometry_degree)
-    element: FiniteElementBase = QuadratureElement(domain.cell, points, np.ones(len(points)))
+    element: FiniteElementBase = QuadratureElement(domain.cell, points, np.ones(np.shape(points)[0]))
     element = TensorElement(element, shape=expr.ufl_shape or (1,))
     if is_complex(dtype):
         expr = real_expression(expr if expr.ufl_shape else as_vector([expr]), element)

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mcfc.cells import CellLike, as_cell
 from mcfc.errors import InputError
 from mcfc.runtime.meshes.lattices import box_arrays
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.parallel.distribution import distributed_box
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
 
 
 def _box(n: Any, cell: CellLike, tdim: int, comm: Any) -> Mesh:
@@ -26,16 +29,16 @@ def _box(n: Any, cell: CellLike, tdim: int, comm: Any) -> Mesh:
     return Mesh(*box_arrays(counts, kind, [range(count) for count in counts]), kind, node_order="basix")
 
 
-def unit_interval(n: int, *, comm: Any = None) -> Mesh:
+def unit_interval(n: int, *, comm: Comm | None = None) -> Mesh:
     """Return [0, 1] in n cells. With an MPI communicator, each rank makes only its own part."""
     return _box(n, "interval", 1, comm)
 
 
-def unit_square(n: int | Sequence[int], cell: CellLike = "triangle", *, comm: Any = None) -> Mesh:
+def unit_square(n: int | Sequence[int], cell: CellLike = "triangle", *, comm: Comm | None = None) -> Mesh:
     """Return the unit square in n × n quadrilaterals, or with each of them cut in two triangles."""
     return _box(n, cell, 2, comm)
 
 
-def unit_cube(n: int | Sequence[int], cell: CellLike = "tetrahedron", *, comm: Any = None) -> Mesh:
+def unit_cube(n: int | Sequence[int], cell: CellLike = "tetrahedron", *, comm: Comm | None = None) -> Mesh:
     """Return the unit cube in n × n × n hexahedra, or with each of them cut in six tetrahedra or two prisms."""
     return _box(n, cell, 3, comm)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from mcfc.errors import InputError, MeshError, UnsupportedError
 from mcfc.runtime.arrays import real_array
@@ -107,7 +108,7 @@ def joined(mesh: Mesh, links: Sequence[np.ndarray]) -> Mesh:
     return closed
 
 
-def periodic(mesh: Mesh, *maps: Any) -> Mesh:
+def periodic(mesh: Mesh, *maps: ArrayLike | Callable[[np.ndarray], ArrayLike]) -> Mesh:
     """Return the mesh with sides joined. A map takes a side to its image: it is a shift, or a function of x.
 
     Every function on the result is periodic. The joined facets are interior ones, for `ds`, `dS` and conditions.

@@ -65,12 +65,15 @@ class ImagTimesI(ComplexOperator):
 
 
 def conj(a: Operand) -> Expr:
+    """The complex conjugate. In a real type it changes nothing."""
     return Conj(a)
 
 
 def real(a: Operand) -> Expr:
+    """The real part."""
     return Real(a)
 
 
 def imag(a: Operand) -> Expr:
+    """The imaginary part."""
     return Imag(a)

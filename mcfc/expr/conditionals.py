@@ -69,6 +69,16 @@ And = _row(Connective, "AndCondition", "&&", operator.and_)
 Or = _row(Connective, "OrCondition", "||", operator.or_)
 Not = _row(Connective, "NotCondition", "!", lambda truth: truth ^ True)
 
+And.__doc__ = "Both conditions hold."
+Or.__doc__ = "At least one of two conditions holds."
+Not.__doc__ = "A condition does not hold."
+eq.__doc__ = "The condition a = b, for `conditional`. Python's == compares the expressions themselves."
+ne.__doc__ = "The condition a ≠ b, for `conditional`."
+ge.__doc__ = "The condition a ≥ b."
+gt.__doc__ = "The condition a > b."
+le.__doc__ = "The condition a ≤ b."
+lt.__doc__ = "The condition a < b."
+
 
 class Conditional(Operator):
     __slots__ = ()
@@ -86,6 +96,6 @@ class Conditional(Operator):
         return cls._node((condition, true, false), true.ufl_shape, true.free)
 
 
-def conditional(condition: Any, true_value: Any, false_value: Any) -> Expr:
+def conditional(condition: Any, true_value: Operand, false_value: Operand) -> Expr:
     """Choose a value point by point. The other one has no effect, even where it is NaN."""
     return Conditional(condition, as_ufl(true_value), as_ufl(false_value))

@@ -79,6 +79,12 @@ curl = _row(
     _curl,
 )
 
+curl.__doc__ = "The curl. In 2D that of a vector is a scalar, and that of a scalar a vector."
+div.__doc__ = "The divergence over the last axis: div(A)[i] is the sum of A[i, j].dx(j)."
+grad.__doc__ = "The gradient, with the direction as its last axis: grad(u)[i, j] is u[i].dx(j)."
+nabla_grad.__doc__ = "The gradient, with the direction as its first axis: nabla_grad(u)[i, j] is u[j].dx(i)."
+nabla_div.__doc__ = "The divergence over the first axis: nabla_div(A)[j] is the sum of A[i, j].dx(i)."
+
 
 def Dx(f: Operand, *indices: Any) -> Expr:
     """Differentiate by the coordinates with these fixed or free indices."""

@@ -102,20 +102,24 @@ class Constant(Coefficient):
 
 
 def VectorConstant(domain: CellLike, dim: int | None = None, name: str | None = None) -> Constant:
+    """Return a coefficient that is one vector on the whole mesh."""
     return Constant(domain, (as_domain(domain).cell.gdim if dim is None else dim,), name)
 
 
 def TensorConstant(domain: Any, shape: Shape | None = None, symmetry: Any = None, name: str | None = None) -> Any:
+    """Return a coefficient that is one tensor on the whole mesh."""
     domain = as_domain(domain)
     element = TensorElement("Real", domain.cell, 0, shape, symmetry)
     return Coefficient.__new__(Constant, FunctionSpace(domain, element), name)
 
 
 def TestFunction(element: Any) -> Argument:
+    """Return the argument that gives the rows of a matrix, or the entries of a vector."""
     return Argument(element, 0)
 
 
 def TrialFunction(element: FiniteElementBase) -> Argument:
+    """Return the argument that gives the columns of a matrix."""
     return Argument(element, 1)
 
 
@@ -145,18 +149,22 @@ def split(function: Expr) -> tuple[Expr, ...]:
 
 
 def TestFunctions(element: FiniteElementBase) -> tuple[Expr, ...]:
+    """Return the test function of a mixed element, split into its parts."""
     return split(TestFunction(element))
 
 
 def TrialFunctions(element: FiniteElementBase) -> tuple[Expr, ...]:
+    """Return the trial function of a mixed element, split into its parts."""
     return split(TrialFunction(element))
 
 
 def Arguments(element: Any, number: int | None = None) -> tuple[Expr, ...]:
+    """Return an argument of a mixed element, split into its parts."""
     return split(Argument(element, number))
 
 
 def Coefficients(element: FiniteElementBase) -> tuple[Expr, ...]:
+    """Return a new coefficient of a mixed element, split into its parts."""
     return split(Coefficient(element))
 
 

@@ -114,6 +114,28 @@ bessel_Y = _bessel("Y", "yv", 0.5, -0.5)
 bessel_I = _bessel("I", "iv", 0.5, 0.5)
 bessel_K = _bessel("K", "kv", -0.5, -0.5)
 
+max_value.__doc__ = "The larger of two real scalars."
+min_value.__doc__ = "The smaller of two real scalars."
+acos.__doc__ = "The inverse cosine of a scalar."
+asin.__doc__ = "The inverse sine of a scalar."
+atan.__doc__ = "The inverse tangent of a scalar."
+atan2.__doc__ = "atan2(y, x) is the angle of the point (x, y), from −π to π."
+bessel_I.__doc__ = "bessel_I(n, x) is the modified Bessel function of the first kind, of integer order n."
+bessel_K.__doc__ = "bessel_K(n, x) is the modified Bessel function of the second kind, of integer order n."
+bessel_J.__doc__ = "bessel_J(n, x) is the Bessel function of the first kind, of integer order n."
+bessel_Y.__doc__ = "bessel_Y(n, x) is the Bessel function of the second kind, of integer order n."
+cos.__doc__ = "The cosine of a scalar."
+sin.__doc__ = "The sine of a scalar."
+tan.__doc__ = "The tangent of a scalar."
+cosh.__doc__ = "The hyperbolic cosine of a scalar."
+sinh.__doc__ = "The hyperbolic sine of a scalar."
+tanh.__doc__ = "The hyperbolic tangent of a scalar."
+erf.__doc__ = "The error function of a real scalar."
+exp.__doc__ = "The exponential of a scalar."
+ln.__doc__ = "The natural logarithm of a scalar."
+sqrt.__doc__ = "The square root of a scalar."
+sign.__doc__ = "−1, 0 or 1, by the sign of a real scalar."
+
 
 def absolute(expr: Expr) -> Expr:
     """Implement abs(), component by component."""

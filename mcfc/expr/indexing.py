@@ -217,16 +217,20 @@ def _unit(position: Shape, dim: int) -> Expr:
 
 
 def unit_vector(i: int, d: int) -> Expr:
+    """Return the vector of a dimension that is 1 at i, and 0 elsewhere."""
     return _unit((i,), d)
 
 
 def unit_matrix(i: int, j: int, d: int) -> Expr:
+    """Return the matrix of a dimension that is 1 at (i, j), and 0 elsewhere."""
     return _unit((i, j), d)
 
 
 def unit_vectors(d: int) -> tuple[Expr, ...]:
+    """Return all unit vectors of a dimension."""
     return tuple(unit_vector(n, d) for n in range(d))
 
 
 def unit_matrices(d: int) -> tuple[Expr, ...]:
+    """Return all unit matrices of a dimension, row by row."""
     return tuple(unit_matrix(m, n, d) for m in range(d) for n in range(d))

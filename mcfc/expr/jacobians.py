@@ -34,26 +34,32 @@ def JacobianInverse(domain: CellLike) -> Expr:
 
 
 def FacetJacobian(domain: CellLike) -> Expr:
+    """The derivative of x by the coordinates of the reference facet."""
     return dot(Jacobian(domain), CellFacetJacobian(domain))
 
 
 def FacetJacobianDeterminant(domain: CellLike) -> Expr:
+    """The size of a facet over that of the reference facet, at a point."""
     return ONE if as_domain(domain).cell.tdim == 1 else _determinant(FacetJacobian(domain))
 
 
 def FacetJacobianInverse(domain: CellLike) -> Expr:
+    """The pseudo-inverse of FacetJacobian."""
     return _inverse(FacetJacobian(domain))
 
 
 def RidgeJacobian(domain: CellLike) -> Expr:
+    """The derivative of x by the coordinates of the reference ridge, which in 3D is an edge."""
     return dot(Jacobian(domain), CellRidgeJacobian(domain))
 
 
 def RidgeJacobianDeterminant(domain: CellLike) -> Expr:
+    """The size of a ridge over that of the reference ridge, at a point."""
     return ONE if as_domain(domain).cell.tdim == 2 else _determinant(RidgeJacobian(domain))
 
 
 def RidgeJacobianInverse(domain: CellLike) -> Expr:
+    """The pseudo-inverse of RidgeJacobian."""
     return _inverse(RidgeJacobian(domain))
 
 

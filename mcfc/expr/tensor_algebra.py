@@ -168,38 +168,47 @@ def outer(a: Operand, b: Operand, *more: Any) -> Expr:
 
 
 def cross(a: Operand, b: Operand) -> Expr:
+    """The cross product of two vectors in 3D."""
     return Cross(a, b)
 
 
 def transpose(a: Operand) -> Expr:
+    """The transpose of a matrix, which is also written A.T."""
     return as_ufl(a) if _scalars(a) else Transposed(a)
 
 
 def sym(a: Operand) -> Expr:
+    """The symmetric part of a matrix: (A + A.T) / 2."""
     return Sym(a)
 
 
 def skew(a: Operand) -> Expr:
+    """The skew part of a matrix: (A − A.T) / 2."""
     return Skew(a)
 
 
 def dev(a: Operand) -> Expr:
+    """The deviator of an n × n matrix: A − tr(A) I / n."""
     return Deviatoric(a)
 
 
 def tr(a: Operand) -> Expr:
+    """The trace of a square matrix."""
     return Trace(a)
 
 
 def det(a: Operand) -> Expr:
+    """The determinant of a square matrix."""
     return as_ufl(a) if _scalars(a) else Determinant(a)
 
 
 def cofac(a: Operand) -> Expr:
+    """The cofactor matrix, which is det(A) inv(A).T where A is invertible."""
     return Cofactor(a)
 
 
 def inv(a: Operand) -> Expr:
+    """The inverse of a square matrix."""
     return 1 / as_ufl(a) if _scalars(a) else Inverse(a)
 
 
@@ -236,12 +245,15 @@ def elem_op(op: Callable[..., Any], *tensors: Any) -> Expr:
 
 
 def elem_mult(a: Operand, b: Operand) -> Expr:
+    """Multiply two tensors of one shape, entry by entry."""
     return elem_op(syntax.product, a, b)
 
 
 def elem_div(a: Operand, b: Operand) -> Expr:
+    """Divide two tensors of one shape, entry by entry."""
     return elem_op(lambda x, y: x / y, a, b)
 
 
 def elem_pow(a: Operand, b: Operand) -> Expr:
+    """Raise each entry of a tensor to the power of that entry of another."""
     return elem_op(lambda x, y: x**y, a, b)

@@ -17,7 +17,7 @@ from mcfc.runtime.linalg.maps import LinearMap
 from mcfc.runtime.linalg.matrix import Matrix
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.location import locate
-from mcfc.runtime.spaces.space import Space, space_of
+from mcfc.runtime.spaces.space import ElementLike, Space, space_of
 
 
 def _pushed(space: Space, field: int, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -68,7 +68,7 @@ def _like(space: Space, device: DeviceChoice, dtype: DTypeLike) -> LinearMap:
 
 
 def evaluation(
-    element: Any,
+    element: ElementLike,
     mesh: Mesh,
     points: ArrayLike,
     *,
@@ -89,9 +89,9 @@ def evaluation(
 
 
 def transfer(
-    element: Any,
+    element: ElementLike,
     mesh: Mesh,
-    to_element: Any,
+    to_element: ElementLike,
     to_mesh: Mesh,
     *,
     tolerance: float = 0.5,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import threading
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -26,7 +25,7 @@ from mcfc.runtime.devices.device import Device, DeviceChoice
 from mcfc.runtime.devices.registry import get_device
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.function import Function, check_function, dofs_of, paired_value, write_expression
-from mcfc.runtime.spaces.space import Space, space_of
+from mcfc.runtime.spaces.space import ElementLike, Space, space_of
 
 #: The interpolations that a mesh keeps ready: enough for those of a time step.
 _KEPT = 16
@@ -45,9 +44,9 @@ def _interpolator(space: Space, expr: Expr, device: Device, dtype: str) -> Inter
 
 
 def interpolate(
-    element: Any,
+    element: ElementLike,
     mesh: Mesh,
-    value: Any,
+    value: object,
     values: Values = None,
     *,
     device: DeviceChoice = None,

@@ -369,7 +369,7 @@ class LinearSolver:
         if self.modes.modes:
             is_singular = self.options.wishes.method == Method.DIRECT or not self.system.signs.are_alike
         else:
-            is_singular = factors.is_singular.any() or self._shift_hides_a_null_space(factors)
+            is_singular = bool(factors.is_singular.any()) or self._shift_hides_a_null_space(factors)
         if is_singular:
             warn("the matrix is singular, so this solution is one of many; is a condition or a mean value missing?")
 

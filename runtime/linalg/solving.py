@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcfc.errors import InputError
 from mcfc.runtime.devices.device import Array, in_parts
@@ -53,7 +54,7 @@ def _kept_for(matrix: Matrix, options: Options) -> _Kept:
 
 def solve(
     matrix: LinearMap,
-    b: Any,
+    b: ArrayLike | Array,
     *,
     out: Any = None,
     method: str = "auto",

@@ -23,7 +23,7 @@ from mcfc.runtime.meshes.ordering import hilbert_order
 from mcfc.runtime.meshes.partition import Partition
 from mcfc.runtime.meshes.seams import Seams
 from mcfc.runtime.meshes.tagging import Entity, Tagging
-from mcfc.runtime.meshes.tags import Tags
+from mcfc.runtime.meshes.tags import Tags, TagsLike
 from mcfc.runtime.meshes.topology import Topology
 
 
@@ -51,11 +51,11 @@ class Mesh:
         points: ArrayLike,
         cells: ArrayLike,
         cell: CellLike,
-        cell_tags: Any = None,
-        facet_tags: Any = None,
+        cell_tags: TagsLike = None,
+        facet_tags: TagsLike = None,
         *,
-        vertex_tags: Any = None,
-        edge_tags: Any = None,
+        vertex_tags: TagsLike = None,
+        edge_tags: TagsLike = None,
         node_order: str | None = None,
         _labels: np.ndarray | None = None,
         _order: np.ndarray | None = None,
@@ -107,7 +107,12 @@ class Mesh:
         return next(block for block in self.blocks if block.cell == cell)
 
     def with_tags(
-        self, cell_tags: Any = None, facet_tags: Any = None, vertex_tags: Any = None, *, edge_tags: Any = None
+        self,
+        cell_tags: TagsLike = None,
+        facet_tags: TagsLike = None,
+        vertex_tags: TagsLike = None,
+        *,
+        edge_tags: TagsLike = None,
     ) -> Mesh:
         """Return the mesh with other tags of the kinds that are given. Functions on either serve on both."""
         changes = dict(zip(Entity, (cell_tags, facet_tags, edge_tags, vertex_tags), strict=True))

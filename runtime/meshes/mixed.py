@@ -18,7 +18,7 @@ from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.ordering import number_rows
 from mcfc.runtime.meshes.partition import Partition
 from mcfc.runtime.meshes.tagging import Entity, entity_rows
-from mcfc.runtime.meshes.tags import Tags, as_groups, integers, split_by_value
+from mcfc.runtime.meshes.tags import Tags, TagsLike, as_groups, integers, split_by_value
 from mcfc.runtime.meshes.topology import canonical, padded
 
 
@@ -78,11 +78,11 @@ class MixedMesh(Mesh):
         self,
         points: ArrayLike,
         cells: Mapping[Any, ArrayLike],
-        cell_tags: Any = None,
-        facet_tags: Any = None,
+        cell_tags: TagsLike = None,
+        facet_tags: TagsLike = None,
         *,
-        vertex_tags: Any = None,
-        edge_tags: Any = None,
+        vertex_tags: TagsLike = None,
+        edge_tags: TagsLike = None,
         node_order: str | None = None,
         _labels: Mapping[Any, np.ndarray | None] | None = None,
         _orders: Mapping[Any, np.ndarray] | None = None,

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcfc.errors import MeshError
 from mcfc.forms.measures import Tag
+
+#: {tag: entities or a predicate of x}, a pair of entities and integers, or for cells an integer for each.
+TagsLike: TypeAlias = "Mapping[Any, ArrayLike | Callable[..., Any]] | tuple[ArrayLike, ArrayLike] | ArrayLike | None"
 
 
 class Tags(Mapping[Tag, np.ndarray]):

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from mcfc.cells import Cell
 from mcfc.errors import InputError, MCFCError, UnsupportedError
@@ -18,6 +19,9 @@ from mcfc.runtime.meshes.tagging import Entity
 from mcfc.runtime.meshes.tags import integers
 from mcfc.runtime.parallel.partition import RankPartition, needed_cells
 from mcfc.runtime.spaces.numbering import numbering_of
+
+if TYPE_CHECKING:
+    pass
 
 
 def _require_comm(comm: Any) -> None:
@@ -88,7 +92,7 @@ def _piece(mesh: Mesh, owners: np.ndarray, rank: int) -> _Piece:
     return _Piece(np.flatnonzero(held), owners[held], points, cells, mesh.cell, options)
 
 
-def distribute(mesh: Mesh | None, comm: Any, *, owners: Any = None) -> Mesh:
+def distribute(mesh: Mesh | None, comm: Any, *, owners: ArrayLike | None = None) -> Mesh:
     """Return this rank's part of the mesh that rank 0 gives. `owners` there may set the rank of each cell."""
     _require_comm(comm)
     pieces: list[_Piece | MCFCError] = []

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -35,6 +35,9 @@ from mcfc.runtime.problems.laws import Law
 from mcfc.runtime.problems.reductions import Bounded, Reduction, Tied
 from mcfc.runtime.problems.ties import LinearConstraint, eliminated
 from mcfc.runtime.spaces.function import Function, check_function, dofs_of
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
 
 #: One condition, or several.
 Conditions: TypeAlias = "DirichletBC | LinearConstraint | Sequence[DirichletBC | LinearConstraint] | None"
@@ -267,7 +270,7 @@ class Solver:
         rows, errors = self.drivers.run(values, work)
         return rows.reshape(-1).view(self.dtype).reshape((batch.count, -1)), errors
 
-    def solve_samples(self, values: Values, *, on_device: bool = False, comm: Any = None) -> Any:
+    def solve_samples(self, values: Values, *, on_device: bool = False, comm: Comm | None = None) -> Any:
         """Return a row of dofs for each sample: as a NumPy array, or `on_device`.
 
         Values are as for `Assembler.assemble_samples`, and those of the unknown are guesses. The ranks of `comm`, which

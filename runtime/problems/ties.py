@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 
 from mcfc.errors import InputError, UnsupportedError
 from mcfc.expr.geometry import FacetNormal
+from mcfc.forms.measures import Tag
 from mcfc.runtime.arrays import number_array
 from mcfc.runtime.assembly.conditions.constraints import Constraints
 from mcfc.runtime.assembly.conditions.dirichlet import DirichletBC
 from mcfc.runtime.devices.host import HOST
 from mcfc.runtime.meshes.mesh import Mesh
-from mcfc.runtime.spaces.space import Space, as_element, space_of
+from mcfc.runtime.spaces.space import ElementLike, Space, as_element, space_of
 
 #: A row that the others reduce to this part of itself follows from them.
 _DEPENDENT = 1e-8
@@ -27,7 +28,7 @@ _SAME_POINT = 1e-8
 class LinearConstraint:
     """`rows @ dofs == values` for the dofs of an element. `rows` is a matrix, or a function from the mesh to one."""
 
-    def __init__(self, element: Any, rows: Any, values: ArrayLike = 0.0) -> None:
+    def __init__(self, element: ElementLike, rows: Any, values: ArrayLike = 0.0) -> None:
         self.element = as_element(element)
         self._rows = rows
         self.values = number_array("the values of a constraint", values)
@@ -49,7 +50,12 @@ def _differences(first: np.ndarray, second: np.ndarray, factor: complex, size: i
     return scipy.sparse.csr_array((entries, (rows, np.concatenate([first, second]))), (len(first), size))
 
 
-def slip(element: Any, tags: Any = None, where: Callable[..., Any] | None = None, sub: Any = None) -> LinearConstraint:
+def slip(
+    element: ElementLike,
+    tags: Tag | Sequence[Tag] | None = None,
+    where: Callable[..., Any] | None = None,
+    sub: int | tuple[int, ...] | None = None,
+) -> LinearConstraint:
     """Let a Lagrange vector move only along some boundary facets, which are named as for DirichletBC.
 
     A node gets the mean normal of its facets. Give each side of a sharp corner a constraint of its own.
@@ -74,7 +80,10 @@ def slip(element: Any, tags: Any = None, where: Callable[..., Any] | None = None
 
 
 def rigid_plate(
-    element: Any, tags: Any = None, where: Callable[..., Any] | None = None, sub: Any = None
+    element: ElementLike,
+    tags: Tag | Sequence[Tag] | None = None,
+    where: Callable[..., Any] | None = None,
+    sub: int | tuple[int, ...] | None = None,
 ) -> LinearConstraint:
     """Give each component one unknown value on some facets, as under a plate that cannot tilt, or an electrode."""
     whole = as_element(element)
@@ -90,7 +99,10 @@ def rigid_plate(
 
 
 def tie(
-    element: Any, shift: ArrayLike | Callable[..., Any], factor: complex = 1.0, sub: Any = None
+    element: ElementLike,
+    shift: ArrayLike | Callable[..., Any],
+    factor: complex = 1.0,
+    sub: int | tuple[int, ...] | None = None,
 ) -> LinearConstraint:
     """Make u(x + shift) = factor × u(x) wherever both points are dofs on the boundary, as for a Bloch wave.
 

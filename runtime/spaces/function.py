@@ -26,7 +26,7 @@ from mcfc.runtime.spaces.ghosts import with_ghosts
 from mcfc.runtime.spaces.interpolation import interpolate_on_host, is_uniform
 from mcfc.runtime.spaces.location import values_at
 from mcfc.runtime.spaces.pairs import paired_on_host
-from mcfc.runtime.spaces.space import Space, space_of
+from mcfc.runtime.spaces.space import ElementLike, Space, space_of
 
 
 class Function:
@@ -37,7 +37,7 @@ class Function:
 
     def __init__(
         self,
-        element: Any,
+        element: ElementLike,
         mesh: Mesh,
         dofs: Array | None = None,
         *,
@@ -126,7 +126,9 @@ class Function:
         check_function(what, self, space or self.space, device)
         return self.dofs
 
-    def assign(self, value: object, values: Mapping[Any, Any] | None = None, *, sub: Any = None) -> None:
+    def assign(
+        self, value: object, values: Mapping[Any, Any] | None = None, *, sub: int | tuple[int, ...] | None = None
+    ) -> None:
         """Overwrite the dofs, in place, with any value that assembly takes, or with an expression in some `values`.
 
         `sub` is the index of a part or a component, or a tuple of them. The rest then stays as it is.

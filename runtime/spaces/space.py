@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from mcfc.codegen.fem.pairs import paired
 from mcfc.codegen.fem.quadrature import symmetries
 from mcfc.elements.classes import FiniteElementBase
 from mcfc.elements.parts import sub_element
-from mcfc.elements.spaces import as_space
+from mcfc.elements.spaces import FunctionSpace, as_space
 from mcfc.elements.special import on_own_submesh, supports_of
 from mcfc.errors import UnsupportedError
 from mcfc.operators.foreign import is_foreign
@@ -153,6 +153,10 @@ class Space(DofMap):
             nodes = np.arange(space.counts[f], dtype=np.int32)
             dofs[space.field_dofs(f, nodes)[:, copy]] = self.field_dofs(whole, nodes)[:, own]
         return space, dofs
+
+
+#: An element or a function space. One of FEniCSx's serves too.
+ElementLike: TypeAlias = "FiniteElementBase | FunctionSpace"
 
 
 def as_element(given: object) -> FiniteElementBase:
