@@ -1,4 +1,5 @@
 import re
+import runpy
 import shutil
 
 import pytest
@@ -9,6 +10,7 @@ import mcfc
 from mcfc import codegen, runtime
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+GUIDES = "tutorial", "kernels", "solvers", "recipes", "libraries", "comparing", "architecture"
 WITH_FRAMEWORKS = [pytest.param(name, marks=pytest.mark.frameworks) for name in ("README.md", "docs/gradients.md")]
 
 
@@ -16,7 +18,7 @@ def blocks(path):
     return re.findall(r"^```(\w+)\n(.*?)^```", path.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("name", ["docs/tutorial.md", "docs/kernels.md", "docs/solvers.md", *WITH_FRAMEWORKS])
+@pytest.mark.parametrize("name", [*(f"docs/{name}.md" for name in GUIDES), *WITH_FRAMEWORKS])
 def test_code_blocks_run_and_print_what_they_say(name, tmp_path, monkeypatch, capsys):
     """The README's shell blocks install, and have their own test."""
     shutil.copytree(EXAMPLES, tmp_path / "examples")
@@ -27,9 +29,16 @@ def test_code_blocks_run_and_print_what_they_say(name, tmp_path, monkeypatch, ca
             require_frameworks(code)
             exec(code, scope)
             assert capsys.readouterr().out.splitlines() == re.findall(r"^print\(.*  # (.*)$", code, re.MULTILINE)
-        elif name != "README.md":
+        elif language == "sh" and name != "README.md":
+            if "cmake" in code and not shutil.which("cmake"):
+                pytest.skip("needs CMake")
             run("sh", "-ec", code)
-    assert "runtime" in scope
+    assert "runtime" in scope or (tmp_path / "build").exists()
+
+
+def test_the_generated_reference_is_current():
+    script = runpy.run_path(str(ROOT / "docs" / "reference.py"))
+    assert script["page"]() == script["PAGE"].read_text("utf-8"), "run python docs/reference.py"
 
 
 @pytest.mark.parametrize(

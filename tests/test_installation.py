@@ -13,7 +13,7 @@ SOURCES = {"mcfc": "mcfc", "codegen": "mcfc/codegen", "runtime": "mcfc/runtime"}
 
 def assert_matches_the_reference(done):
     errors = re.findall(r"difference from the NumPy reference (\S+)", done.stdout)
-    assert "device: opencl" in done.stdout and len(errors) == 2 and max(map(float, errors)) < 1e-13
+    assert "device: cpu" in done.stdout and len(errors) == 2 and max(map(float, errors)) < 1e-13
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")

@@ -114,7 +114,8 @@ class InPairs:
 
     @property
     def cost(self) -> Cost:
-        return Cost(*np.sum([assembler.cost for assembler in self._tensors], axis=0).tolist())
+        flops, sizes, of_kernels = zip(*(assembler.cost for assembler in self._tensors), strict=True)
+        return Cost(sum(flops), sum(sizes), sum(of_kernels, ()))
 
     @cached_property
     def product_costs(self) -> ProductCosts:

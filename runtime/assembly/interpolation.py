@@ -4,24 +4,28 @@ from __future__ import annotations
 
 import functools
 import threading
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from mcfc.algorithms.traversal import extract_type, traverse_terminals
 from mcfc.codegen.compiler import as_dtype, as_number_type, is_complex
 from mcfc.codegen.fem.pairs import paired
 from mcfc.codegen.spec.complex_forms import real_expression
 from mcfc.elements.classes import FiniteElementBase
 from mcfc.elements.spaces import FunctionSpace
 from mcfc.errors import InputError
-from mcfc.expr.core import Expr
+from mcfc.expr.core import ON_FACET, Expr
 from mcfc.expr.form_arguments import Coefficient
+from mcfc.expr.geometry import GeometricQuantity
 from mcfc.operators.foreign import as_expression, is_foreign
+from mcfc.runtime.assembly.conditions.facet_values import facet_interpolator, whole_of
 from mcfc.runtime.assembly.conditions.pairs import paired_values
 from mcfc.runtime.assembly.execution.interpolator import Interpolator
-from mcfc.runtime.assembly.execution.values import Values, as_values, device_of
+from mcfc.runtime.assembly.execution.values import Values, as_values, device_of, lookup
 from mcfc.runtime.assembly.indexing.recent import Recent
-from mcfc.runtime.devices.device import Device, DeviceChoice
+from mcfc.runtime.devices.device import Array, Device, DeviceChoice
 from mcfc.runtime.devices.registry import get_device
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.function import Function, check_function, dofs_of, paired_value, write_expression
@@ -36,11 +40,28 @@ def _stand_in(element: FiniteElementBase) -> Coefficient:
     return Coefficient(element)
 
 
-def _interpolator(space: Space, expr: Expr, device: Device, dtype: str) -> Interpolator:
+def _interpolator(space: Space, expr: Expr, device: Device, dtype: str) -> Callable[[Values], Array]:
     """Each thread has its own, since one has a workspace."""
     key = expr, space.element, space.mesh.tagging, device, dtype, threading.get_ident()
     kept = space.mesh.derived.setdefault("interpolators", Recent(_KEPT))
+    if expr.flags & ON_FACET and any(
+        isinstance(x, GeometricQuantity) and x.flags & ON_FACET for x in traverse_terminals(expr)
+    ):
+        return kept.get(key, lambda: facet_interpolator(whole_of(space), expr, device, dtype))
     return kept.get(key, lambda: Interpolator(space, expr, device, dtype))
+
+
+def _is_of_parent(mesh: Mesh, value: object, values: Values) -> bool:
+    """Tell whether a value for a submesh is a Function on its parent, or an expression there."""
+    if mesh.cut_from is None:
+        return False
+    parent = mesh.cut_from.parent
+    if isinstance(value, Expr) and value.domain is not None and value.domain.cell == parent.cell != mesh.cell:
+        return True
+    read = (
+        [lookup(as_values(values), w) for w in extract_type(value, Coefficient)] if isinstance(value, Expr) else [value]
+    )
+    return any(isinstance(own, Function) and own.mesh.partition is parent.partition for own in read)
 
 
 def interpolate(
@@ -65,12 +86,9 @@ def interpolate(
         check_function("out", out, space, out.device if device is None else get_device(device, mesh.partition))
         out.assign(interpolate(element, mesh, value, values, device=out.device, dtype=out.dtype))
         return out
-    if (
-        mesh.cut_from is not None
-        and isinstance(value, Function)
-        and value.mesh.partition is mesh.cut_from.parent.partition
-    ):
-        return interpolate(FunctionSpace(mesh, space.element), mesh.cut_from.parent, value, device=device, dtype=dtype)
+    if mesh.cut_from is not None and _is_of_parent(mesh, value, values):
+        on_parent = FunctionSpace(mesh, space.element), mesh.cut_from.parent
+        return interpolate(*on_parent, value, values, device=device, dtype=dtype)
     values = as_values(values)
     functions = [v for v in (value, *values.values()) if isinstance(v, Function)]
     given = max(functions, key=lambda function: is_complex(function.dtype), default=None)

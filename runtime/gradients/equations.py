@@ -16,6 +16,7 @@ from mcfc.operators.algebra import action, adjoint
 from mcfc.operators.foreign import as_form, as_terminal
 from mcfc.runtime.arrays import device_vector, to_host
 from mcfc.runtime.assembly.execution.values import Batch, Rows, lookup
+from mcfc.runtime.assembly.indexing.recent import Recent
 from mcfc.runtime.assembly.samples import coefficients_of
 from mcfc.runtime.devices.device import Array
 from mcfc.runtime.gradients.boundary import KeptBC, OfInterpolation
@@ -65,6 +66,8 @@ class OfEquation:
         self.shapes = self._residual.shapes
         self.arity = self._residual.arity
         self._is_free = self._drivers.single.unknowns.is_free
+        #: The places of the other dofs on the device, by the number of samples.
+        self._fixed = Recent(2)
 
     @property
     def default_guess(self) -> np.ndarray:
@@ -86,13 +89,15 @@ class OfEquation:
                 )
         return found
 
-    def _masked(self, rows: Any, mask: np.ndarray) -> Any:
+    def _without_fixed(self, rows: Any) -> Any:
         if isinstance(rows, np.ndarray):
-            return np.where(mask, rows, 0)
+            return np.where(self._is_free, rows, 0)
         device = self.setting.device
         flat = device.copy(device_vector("the weights", rows.reshape(-1), device, self.setting.dtype, rows.size))
-        vectors = Vectors(device, len(mask), flat.dtype, rows.shape[0])
-        device.fill_at(flat, vectors.places(np.flatnonzero(~mask)), 0)
+        vectors = Vectors(device, len(self._is_free), flat.dtype, rows.shape[0])
+        device.fill_at(
+            flat, self._fixed.get(vectors.samples, lambda: vectors.places(np.flatnonzero(~self._is_free))), 0
+        )
         return flat.reshape(rows.shape)
 
     def _of_fixed_rows(self, count: int, inputs: Sequence[Any], directions: Directions, open_: int) -> list[np.ndarray]:
@@ -119,9 +124,9 @@ class OfEquation:
 
     def derivative(self, count: int, inputs: Sequence[Any], directions: Directions, open_: int | None) -> Any:
         assert open_ is not None
-        masked = [(n, self._masked(rows, self._is_free) if n == self.arity else rows) for n, rows in directions]
+        masked = [(n, self._without_fixed(rows) if n == self.arity else rows) for n, rows in directions]
         result = self._residual.derivative(count, inputs, masked, open_)
-        result = self._masked(result, self._is_free) if open_ == self.arity else result
+        result = self._without_fixed(result) if open_ == self.arity else result
         terms = self._of_fixed_rows(count, inputs, directions, open_)
         return sum(terms, to_host(result)) if terms else result
 

@@ -22,7 +22,8 @@ class Submesh(NamedTuple):
     cell_of: np.ndarray
 
 
-def _entities(mesh: Mesh, support: Support) -> np.ndarray:
+def entities_in(mesh: Mesh, support: Support) -> np.ndarray:
+    """Return the cells or the facets that a submesh is made of."""
     entity = Entity.FACET if support.of_facets else Entity.CELL
     chosen = np.zeros(mesh.topology.entities(entity.dimension(mesh.cell.tdim))[1], bool)
     for kind, tags in support.regions:
@@ -72,7 +73,7 @@ def _tagged(mesh: Mesh, support: Support) -> Submesh:
         raise UnsupportedError("submeshes of a distributed or a periodic mesh are not supported")
     if support.of_facets and (len(mesh.cell.facet_cellnames()) > 1 or mesh.cell.tdim == 1):
         raise UnsupportedError(f"submeshes of the facets of {mesh.cell.name} cells are not supported")
-    ids = _entities(mesh, support)
+    ids = entities_in(mesh, support)
     # Meshes that differ in their tags or points share a submesh's numbering if it has the same entities.
     key = "submesh", support.of_facets, hashlib.sha256(ids.tobytes()).digest()
     known = mesh.connectivity.derived

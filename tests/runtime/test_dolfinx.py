@@ -313,3 +313,14 @@ def test_shape_derivatives():
     x, direction = ufl.SpatialCoordinate(mesh), ufl.TestFunction(fem.functionspace(mesh, ("P", 1, (2,))))
     form = ufl.derivative(ufl.curl(w) ** 2 * x[0] * dx + inner(w, ufl.FacetNormal(mesh)) * ds, x, direction)
     assert_close(assemble(form), theirs(form))
+
+
+def test_a_jacobian_keeps_its_pattern_with_indices_for_petsc():
+    V = fem.functionspace(dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 4, 4), ("Lagrange", 1))
+    w = fem.Function(V)
+    J = ufl.derivative((1 + w**2) * inner(grad(w), grad(ufl.TestFunction(V))) * dx, w)
+    assembler = Assembler(J, bcs=[fem.dirichletbc(0.0, np.int32([0, 3]), V)])
+    first = assembler.assemble()
+    w.interpolate(lambda x: x[0] * (1 + x[1]))
+    assert np.array_equal(first.indices, assembler.assemble().indices)
+    assert first.nnz == 25 + 2 * 56 and first.indices.dtype == first.indptr.dtype == np.int32

@@ -1,4 +1,4 @@
-"""Random forms on OpenCL against the NumPy reference. `--random-forms N` sets how many."""
+"""Random forms against the NumPy reference. `--random-forms N` sets how many."""
 
 import random
 
@@ -24,14 +24,15 @@ def agree(found, expected):
     return abs(found - expected).max() <= 1e-10 * max(abs(expected).max(), 0.1)
 
 
-def test_opencl_agrees_with_the_reference(seed):
+def test_kernels_agree_with_the_reference(seed):
     (form, mesh, values), source = random_problem(seed), random.Random(seed)
     schedule = source.choice([None] * 5 + SCHEDULES)
+    device = "opencl" if schedule and schedule.startswith("t") else "cpu"  # C has no schedules for GPUs
     expected = reference(form, mesh, values)
     if len(form.arguments()) < 2 or source.random() < 0.5:
-        assert agree(assembled(form, mesh, values, device="opencl", schedule=schedule), expected)
+        assert agree(assembled(form, mesh, values, device=device, schedule=schedule), expected)
         return
-    assembler = runtime.Assembler(form, mesh, device="opencl", schedule=schedule)
+    assembler = runtime.Assembler(form, mesh, device=device, schedule=schedule)
     operator = assembler.operator(values, source.choice(["recomputed", "quadrature", "matrices"]))
     if operator.test.same_as(operator.trial) and source.random() < 0.3:
         assert agree(operator.diagonal(), expected.diagonal())
@@ -42,14 +43,14 @@ def test_opencl_agrees_with_the_reference(seed):
 
 def test_element_tensors_agree_with_the_reference(seed):
     form, mesh, values = random_problem(seed)
-    found, expected = (runtime.Assembler(form, mesh, device=device) for device in ("opencl", "numpy"))
+    found, expected = (runtime.Assembler(form, mesh, device=device) for device in ("cpu", "numpy"))
     assert agree(*(own.element_tensors(values, without_dS=True) for own in (found, expected)))
     assert agree(*(own.facet_tensors(values)[1] for own in (found, expected)))
 
 
 def test_interpolation_agrees_with_the_reference(seed):
     problem = random_interpolation(seed)
-    assert agree(*(runtime.interpolate(*problem, device=device) for device in ("opencl", "numpy")))
+    assert agree(*(runtime.interpolate(*problem, device=device) for device in ("cpu", "numpy")))
 
 
 def test_wider_forms_agree_with_the_reference(seed):

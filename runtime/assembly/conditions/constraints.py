@@ -16,6 +16,7 @@ from mcfc.runtime.assembly.conditions.facet_values import facet_interpolator
 from mcfc.runtime.assembly.conditions.submesh_values import on_submeshes
 from mcfc.runtime.assembly.execution.interpolator import Interpolator, Patch
 from mcfc.runtime.assembly.execution.values import Batch, Values, moved_in, on_moved_meshes
+from mcfc.runtime.assembly.indexing.recent import Recent
 from mcfc.runtime.assembly.indexing.sparsity import Pattern
 from mcfc.runtime.devices.device import Array, Device
 from mcfc.runtime.linalg.vectors import Vectors
@@ -40,6 +41,7 @@ class _Condition:
         self.dofs = self.location.dofs
         self._own = device.share(self.own)
         self._dofs = device.share(self.dofs)
+        self._in_samples = Recent(2)
         #: What tells the last value from others, and its dofs on the device.
         self._sent: Hashable = None
         self._on_device: Array | None = None
@@ -47,6 +49,10 @@ class _Condition:
         #: The last expression that was the value, and what interpolates it.
         self._expression: object = None
         self._interpolator: Callable[[Values], Array] | None = None
+
+    def _places(self, samples: int) -> tuple[Array, Array]:
+        whole, part = (Vectors(self.device, space.size, self.dtype, samples) for space in (self.space, self.part))
+        return whole.places(self.dofs), part.places(self.own)
 
     def _on_host(self, value: np.ndarray | Callable[..., object]) -> np.ndarray:
         return interpolate_on_host(_WHAT, self.part, value, self.cells)[self.own]
@@ -108,8 +114,8 @@ class _Condition:
         device = self.device
         moved = moved_in(values)
         if isinstance(values, Batch) and values.count > 1:
-            whole, part = (Vectors(device, space.size, self.dtype, values.count) for space in (self.space, self.part))
-            device.move(x, whole.places(self.dofs), self._of_each_sample(values), part.places(self.own))
+            whole, part = self._in_samples.get(values.count, lambda: self._places(values.count))
+            device.move(x, whole, self._of_each_sample(values), part)
         elif isinstance(value, Expr) or is_foreign(value):
             device.move(x, self._dofs, self._interpolated(value, values), self._own)
         elif callable(value) and moved:

@@ -10,7 +10,7 @@ import numpy as np
 from mcfc.algorithms.traversal import traverse_terminals
 from mcfc.codegen.fem.quadrature import entities_of, scaled_normal
 from mcfc.elements.classes import FiniteElement
-from mcfc.errors import InputError, UnsupportedError
+from mcfc.errors import FormError, InputError, UnsupportedError
 from mcfc.expr.core import ON_FACET, Expr
 from mcfc.expr.differential import grad
 from mcfc.expr.form_arguments import Coefficient, name_of
@@ -27,9 +27,10 @@ from mcfc.runtime.linalg.maps import LinearMap
 from mcfc.runtime.linalg.matrix import Matrix
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.quantities import quantity
+from mcfc.runtime.meshes.submeshes import entities_in
 from mcfc.runtime.meshes.tagging import Entity
 from mcfc.runtime.spaces.function import dofs_of
-from mcfc.runtime.spaces.space import space_of
+from mcfc.runtime.spaces.space import Space, space_of
 
 
 def _facets(location: Location, needs_boundary: bool) -> np.ndarray:
@@ -53,6 +54,21 @@ def _facets(location: Location, needs_boundary: bool) -> np.ndarray:
             "on a submesh needs facets, but the condition also holds on interior facets, or on edges or vertices alone"
         )
     return flags
+
+
+def whole_of(space: Space) -> Location:
+    """Return all dofs of a space on a submesh of facets."""
+    mesh = space.mesh
+    supports = {field.basis.support for field in space.layout.fields}
+    support = supports.pop()
+    if supports or support is None or not support.of_facets:
+        raise FormError("interpolate: the normal and the size of a facet exist only on a submesh of boundary facets")
+    marked = np.zeros(mesh.topology.entities(mesh.cell.tdim - 1)[1], bool)
+    marked[entities_in(mesh, support)] = True
+    if (mesh.topology.facet_uses[marked] > 1).any():
+        raise InputError("interpolate: the submesh has interior facets, where the normal has two directions")
+    dofs = np.arange(space.size, dtype=np.int32)
+    return Location(space, {Entity.FACET: marked}, np.arange(mesh.num_cells), dofs, dofs)
 
 
 def _stand_in(mesh: Mesh, terminal: Expr, cells: np.ndarray, local: np.ndarray) -> tuple[FiniteElement, np.ndarray]:

@@ -130,3 +130,9 @@ def test_exported_kernels_serve_an_assembler():
     a = (1j * inner(grad(u), grad(v)) + inner(u, v)) * dx
     kernels = codegen.compile_form(a, "opencl", **C)
     assert_close(assembled(a, MESH, kernels=kernels, **C), reference(a, MESH, **C))
+
+
+def test_a_complex_matrix_costs_more_than_a_real_one():
+    u, v, w = functions(FiniteElement("P", triangle, 1))
+    real, whole = (runtime.Assembler(w * inner(u, v) * dx, box(triangle), dtype=kind).cost for kind in (float, complex))
+    assert real.flops < whole.flops < 4 * real.flops and real.bytes < whole.bytes

@@ -133,3 +133,18 @@ def test_a_field_on_a_submesh_is_a_boundary_value(cell, measure):
     assert found.at([0, 0.3]) == pytest.approx([0.09, 1.09])
     with pytest.raises(InputError, match="outside the submesh"):
         runtime.solve(problem, mesh, {g: 1}, runtime.DirichletBC(V, as_vector([g, g])))
+
+
+@pytest.mark.parametrize("cell", [triangle, tetrahedron, hexahedron], ids=str)
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+def test_a_flux_is_interpolated_onto_the_boundary(device, cell, dtype):
+    mesh, x = shuffled(box(cell, 2)), SpatialCoordinate(cell)
+    wall, w = runtime.submesh(mesh, ds), Coefficient(FiniteElement("Lagrange", cell, 2))
+    values = {w: runtime.interpolate(w.ufl_element(), mesh, x[0] ** 2 + 3 * x[1], device=device, dtype=dtype)}
+    element = FiniteElement("DG" if wall.cell.is_simplex() else "DQ", wall.cell, 1)
+    flux = runtime.interpolate(element, wall, dot(grad(w), FacetNormal(cell)), values)
+    points = np.array([[1, 0.3, 0.2], [0, 0.3, 0.2], [0.3, 0, 0.2], [0.3, 1, 0.2]])[:, : cell.gdim]
+    assert_close(flux.at(points), [2, 0, -3, 3])
+    with pytest.raises(InputError, match="interior facets"):
+        inside = runtime.submesh(mesh, dS)
+        runtime.interpolate(element, inside, FacetNormal(cell)[0])

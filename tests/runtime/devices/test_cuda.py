@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ from mcfc import *
 from mcfc import runtime
 from mcfc.runtime.cli.main import main
 from mcfc.runtime.devices import registry
+from mcfc.runtime.gradients import operations
+from mcfc.runtime.gradients.problems import differentiable_in
 
 pytestmark = pytest.mark.skipif(sys.modules["cupy"] is not cupy_on_host, reason="needs the stand-in for CuPy")
 P2 = FiniteElement("P", triangle, 2)
@@ -133,3 +136,26 @@ def test_solves_are_reproducible_bit_for_bit(machine, method):
     equation = a == triangle.x[0] * v * dx
     first, second = (runtime.solve(equation, box(triangle, 4), method=method).to_host() for _ in range(2))
     assert np.array_equal(first, second)
+
+
+def test_no_array_visits_the_host_in_a_gradient(machine):
+    """Neither framework runs on the stand-in, so the operations that they would call are called directly."""
+    k, mesh = Coefficient(FiniteElement("DG", triangle, 0)), box(triangle, 4)
+    equation = k * (1 + w**2) * inner(grad(w), grad(v)) * dx - v * dx == 0
+    calls = SimpleNamespace(array=lambda value, like=(): value, apply=lambda operation, *arrays: operation)
+
+    def gradients(name):
+        options = {"bcs": runtime.DirichletBC(P2, 0), "unknown": w, "device": name}
+        root = differentiable_in(calls, equation, mesh, [k], None, options)(np.ones(32))
+        device = root.equation.setting.device
+        fields, guess = device.to_device(1 + np.arange(96.0).reshape(3, 32) / 50), device.zeros(81, float)
+        for _ in range(2):  # the first time sets up
+            before = device.transfers
+            state = root(fields, guess)
+            adjoint = operations.Solve(root.equation, is_transposed=True)(fields, state, state)
+            found = operations.Derivative(root.equation, (2,), 0)(fields, state, adjoint)
+        return found, device.transfers - before
+
+    found, transfers = gradients("cuda")
+    assert transfers == 0
+    assert_close(found, gradients("numpy")[0], 1e-8)
