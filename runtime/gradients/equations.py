@@ -67,7 +67,7 @@ class OfEquation:
         self.arity = self._residual.arity
         self._is_free = self._drivers.single.unknowns.is_free
         #: The places of the other dofs on the device, by the number of samples.
-        self._fixed = Recent(2)
+        self._fixed: Recent[Array] = Recent(2)
 
     @property
     def default_guess(self) -> np.ndarray:

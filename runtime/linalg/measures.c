@@ -57,6 +57,22 @@ KERNEL keep_larger_in(COUNT, int parts, GLOBAL real *y, int layer, GLOBAL const 
   IN_SAMPLE(k, n) y[BASE + k] = LARGER(fabs(x[BASE + k]), y[BASE + k]);
 }
 
+/* Each layer of y, which holds zeros, gets the largest entry of each free row in the free columns of a component. */
+KERNEL largest_in_rows(COUNT, int parts, GLOBAL real *y, GLOBAL const int *starts, GLOBAL const int *columns,
+                       GLOBAL const real *values, int value_stride, GLOBAL const int *labels, GLOBAL const real *is_free)
+{
+  const index_t layer = (index_t)n * (GROUPS / parts);
+  values += SAMPLE * (index_t)value_stride;
+  IN_SAMPLE(i, n)
+    if (is_free[i])
+      for (int k = starts[i]; k < starts[i + 1]; ++k)
+      {
+        GLOBAL real *own = y + labels[columns[k]] * layer + BASE + i;
+        const real size = fabs(values[k]) * is_free[columns[k]];
+        *own = fmax(*own, size) + (*own - *own) + (size - size); /* NaN, if either is not finite */
+      }
+}
+
 /* A sample's numbers are the size of each component, the factor of the diagonal in each, and a unit. */
 KERNEL weigh(COUNT, int parts, GLOBAL real *RESTRICT sums, GLOBAL real *RESTRICT terms, GLOBAL real *RESTRICT w,
              GLOBAL const real *load, GLOBAL const real *r, GLOBAL const real *rows, GLOBAL const real *diagonal,

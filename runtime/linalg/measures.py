@@ -50,6 +50,16 @@ def keep_larger_in(y: np.ndarray, layer: int, x: Rows) -> None:
     own[...] = np.maximum(own, abs(x))
 
 
+@twin_of("measures.c", "---r--r")
+def largest_in_rows(
+    y: np.ndarray, starts: np.ndarray, columns: np.ndarray, values: Rows, _: int, labels: np.ndarray, is_free: Rows
+) -> None:
+    rows = np.repeat(np.arange(len(labels)), np.diff(starts))
+    sizes = np.where(is_free[:, rows] > 0, abs(values) * is_free[:, columns], 0)
+    places = labels[columns], np.arange(len(values))[:, None], rows
+    np.maximum.at(y.reshape(-1, *is_free.shape), places, sizes + (sizes - sizes))
+
+
 @twin_of("measures.c", "rrrrr-r--r")
 def weigh(
     sums: Rows,

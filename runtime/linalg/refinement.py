@@ -182,16 +182,19 @@ class Refinement:
             for n in samples
         }
 
-    def accepts(self, found: Shortcut, norms: np.ndarray, system: System, modes: FreeModes, stop: Stop) -> bool:
-        """Tell whether a shortcut has solved all samples, by the standard of any other round."""
+    def accept(
+        self, found: Shortcut, norms: np.ndarray, modes: FreeModes, stop: Stop, x: Array, samples: Sequence[int]
+    ) -> bool:
+        """Take a shortcut's solutions of some samples into x, if all meet the standard of any other round."""
         self.scales.forget_solution()
-        residuals = self._weighed(system, found.x, found.load, found.residual, norms)
-        self.history = [max(norms.tolist()), max(own.norm for own in residuals)]
-        courses = self._courses(system, modes, stop, range(len(norms))).values()
-        return all(
-            math.isfinite(own.weighted) and course.take(own) == Verdict.SOLVED
-            for course, own in zip(courses, residuals, strict=True)
-        )
+        residuals = self._weighed(modes.system, found.x, found.load, found.residual, norms)
+        for n, course in self._courses(modes.system, modes, stop, samples).items():
+            if not math.isfinite(residuals[n].weighted) or course.take(residuals[n]) != Verdict.SOLVED:
+                return False
+        self.history = [float(max(norms[n] for n in samples)), max(residuals[n].norm for n in samples)]
+        taken = 1.0 if len(samples) == len(norms) else self._mask(samples)
+        self.vectors.combine(x, taken, found.x, 1 - taken)
+        return True
 
     def _largest_error(self, stop: Stop) -> float:
         return max(self.unknowns.precision.largest_error, 0 if stop.is_wish else stop.rtol or 0)

@@ -7,7 +7,7 @@ have about the size
 
 where j runs over component k, and the ξ_j are random in [−1, 1]. The weighted residual r_i / t_i is a pure number: it
 stays as it is when any row, or the unknown of any component, is multiplied by any factor. The sums are found once for a
-matrix, and from products alone, so operators serve as well.
+matrix, and from products alone, so operators serve as well. Where entries are at hand, the largest stands for a sum.
 """
 
 from __future__ import annotations

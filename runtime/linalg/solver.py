@@ -67,7 +67,8 @@ class _Ready(NamedTuple):
     """A recipe, set up for a system."""
 
     recipe: Recipe
-    system: System
+    #: None if the set-up has turned out not to fit it.
+    system: System | None
     preconditioner: LinearMap
     iteration: Iteration
 
@@ -146,7 +147,7 @@ class LinearSolver:
     def _is_symmetric_for_factors(self) -> bool:
         return self.system.is_complex_symmetric if self.unknowns.is_complex else self.system.is_symmetric
 
-    def _set_up(self, recipe: Recipe) -> _Ready:
+    def _set_up(self, recipe: Recipe, trusts_symmetry: bool = False) -> _Ready:
         ready = self._ready
         if ready and ready.recipe.key == recipe.key and ready.system is self.system:
             return ready
@@ -156,7 +157,7 @@ class LinearSolver:
             if (
                 isinstance(old, Factors)
                 and old.fits(self.advice.entries(self.system))
-                and (not old.is_symmetric or self._is_symmetric_for_factors())
+                and (not old.is_symmetric or trusts_symmetry or self._is_symmetric_for_factors())
             ):
                 old.refactorise(self.advice.entries(self.system))
                 preconditioner: LinearMap = old
@@ -235,7 +236,7 @@ class LinearSolver:
         rounds = int(facts.factor_seconds / facts.refinement_seconds / 2)
         return rounds if rounds >= 2 else 0
 
-    def _takes_shortcut(self, b: Array, x: Array, stop: Stop) -> bool:
+    def _takes_shortcut(self, b: Array, x: Array, stop: Stop, samples: Sequence[int]) -> bool:
         """Solve in the quickest way if that is likely to work, and tell whether it has. If not, x is as it was."""
         system, modes = self.system, self.modes
         if not self._took_one_round or self._ready is None or system.faults or modes.faults or modes.modes:
@@ -245,7 +246,7 @@ class LinearSolver:
         start = time.perf_counter()
         recipe = self._ready.recipe
         try:
-            factors = self._set_up(recipe).preconditioner
+            factors = self._set_up(recipe, trusts_symmetry=True).preconditioner
         except (TooLarge, Breakdown):
             return False
         if not isinstance(factors, Factors) or factors.is_singular.any():
@@ -254,9 +255,8 @@ class LinearSolver:
             self._shortcut = Shortcut(system, factors)
         with self.timings.of("iterations"):
             norms = self._shortcut.run(b, x)
-            if system.underflows(norms) or not self.refinement.accepts(self._shortcut, norms, system, modes, stop):
+            if system.underflows(norms) or not self.refinement.accept(self._shortcut, norms, modes, stop, x, samples):
                 return False
-            system.vectors.copy(x, self._shortcut.x)
         self.history = self.refinement.history
         self.trials = [Trial(recipe, 1, time.perf_counter() - start)]
         return True
@@ -268,7 +268,12 @@ class LinearSolver:
             return samples
         kept, self._keeps_factors = self._keeps_factors, True
         rounds = self._rounds_with_old_factors
-        if not (kept and rounds) or self.modes.modes or ready.system.matrix is not self.system.matrix:
+        if (
+            not (kept and rounds)
+            or self.modes.modes
+            or not ready.system
+            or ready.system.matrix is not self.system.matrix
+        ):
             return samples
         if ready.preconditioner.is_singular.any():
             return samples
@@ -400,9 +405,14 @@ class LinearSolver:
         unknowns = self.unknowns
         vectors = unknowns.vectors
         wanted = range(vectors.samples) if samples is None else samples
-        if len(wanted) == vectors.samples and self._takes_shortcut(b, x, stop):
+        if wanted and self._takes_shortcut(b, x, stop, wanted):
             self._note_success()
             return {}
+        factors = self._ready and self._ready.preconditioner
+        is_trusted = self._took_one_round and isinstance(factors, Factors) and factors.is_symmetric
+        if is_trusted and not self._is_symmetric_for_factors():
+            assert self._ready is not None
+            self._ready = self._ready._replace(system=None)
         self._took_one_round = False
         self.history = []
         self.trials = []

@@ -99,7 +99,9 @@ class System:
         )
         #: A layer for each component, with the size of each row's entries in its columns; and (samples, rows, columns)
         #: the largest of those in each component.
-        self.row_sizes, self.block_sizes = self._probed()
+        self.row_sizes = self._row_sizes()
+        layers = range(unknowns.components.count)
+        self.block_sizes = np.stack([unknowns.components.sizes(self.row_sizes, n) for n in layers], axis=2)
         #: What is wrong with the samples that cannot be solved.
         self.faults: dict[int, Breakdown] = {}
         for n in np.flatnonzero(~np.isfinite(self.contrast + self.block_sizes.sum(axis=(1, 2)))).tolist():
@@ -117,15 +119,21 @@ class System:
         self.device.move(self._p, None, diagonal, self.vectors.places(np.arange(self.vectors.length) & ~1))
         return self.device.copy(self._p)
 
-    def _probed(self) -> tuple[Array, np.ndarray]:
+    def _row_sizes(self) -> Array:
+        """One pass over a matrix's entries takes the place of many products."""
         components = self.unknowns.components
         rows = self.vectors.new(components.count)
+        matrix = self.matrix
+        if type(matrix) is Matrix and matrix.dtype.kind != "c" and components.count > 1:
+            entries = matrix.indptr, matrix.indices, matrix.data, matrix.nnz
+            self.vectors.run(measures.largest_in_rows, rows, *entries, components.labels, self.unknowns.free)
+            return rows
         for layer, mask in enumerate(np.eye(components.count)):
             # A diagonal entry tells the size of a row's terms by itself, unless they nearly cancel there.
             for seed in range(_PROBES if components.count > 1 or not self.diagonal_sizes.all() else 1):
                 product = self.apply(self.unknowns.probe(self._p, mask, seed), self._q)
                 self.vectors.run(measures.keep_larger_in, rows, layer, product)
-        return rows, np.stack([components.sizes(rows, layer) for layer in range(components.count)], axis=2)
+        return rows
 
     def apply(self, x: Array, y: Array) -> Array:
         self.matrix.map_into(x, y)

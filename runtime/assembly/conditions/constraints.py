@@ -41,7 +41,7 @@ class _Condition:
         self.dofs = self.location.dofs
         self._own = device.share(self.own)
         self._dofs = device.share(self.dofs)
-        self._in_samples = Recent(2)
+        self._in_samples: Recent[tuple[Array, Array]] = Recent(2)
         #: What tells the last value from others, and its dofs on the device.
         self._sent: Hashable = None
         self._on_device: Array | None = None

@@ -101,3 +101,11 @@ def test_a_users_array_is_shared_only_with_a_device_that_is_named():
     assert not given.any()
     assert np.shares_memory(runtime.Function(V, MESH, first.dofs).dofs, first.dofs)
     assert np.shares_memory(runtime.Function(V, MESH, given, device="cpu").dofs, given)
+
+
+def test_factors_follow_a_matrix_that_loses_its_symmetry():
+    solver = runtime.Solver(FORMS[0] + c * u.dx(0) * v * dx == w * v * dx, MESH, method="direct")
+    skew = runtime.assemble(u.dx(0) * v * dx, MESH, device="numpy").toarray()
+    for weight in (0, 0, 1e-7, 0.01, 0):
+        assert_close(solver.solve({c: weight, w: START}), np.linalg.solve(MASS + weight * skew, MASS @ START), 1e-9)
+        assert solver.iterations == 1 and "pivoting" not in solver.report()
