@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from mcfc.errors import InputError, MeshError, UnsupportedError
 from mcfc.runtime.arrays import real_array
+from mcfc.runtime.guards import naming_lack_of_memory
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
 from mcfc.runtime.meshes.seams import Seams
 from mcfc.runtime.meshes.tagging import Entity
@@ -108,6 +109,7 @@ def joined(mesh: Mesh, links: Sequence[np.ndarray]) -> Mesh:
     return closed
 
 
+@naming_lack_of_memory
 def periodic(mesh: Mesh, *maps: ArrayLike | Callable[[np.ndarray], ArrayLike]) -> Mesh:
     """Return the mesh with sides joined. A map takes a side to its image: it is a shift, or a function of x.
 

@@ -20,6 +20,7 @@ from mcfc.expr.form_arguments import is_single_valued
 from mcfc.forms.preprocessing import rule_of
 from mcfc.output import replacing, write_file
 from mcfc.runtime import messages
+from mcfc.runtime.guards import naming_lack_of_memory
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
 from mcfc.runtime.meshes.node_orders import lattice, matching
 from mcfc.runtime.meshes.quantities import quantity
@@ -235,6 +236,7 @@ def _write(path: Path, mesh: Mesh | None, fields: dict[str, Any]) -> Mesh:
     return mesh
 
 
+@naming_lack_of_memory
 def write(path: str | os.PathLike[str], mesh: Mesh | None = None, /, **fields: Function) -> None:
     """Write Functions, or a mesh alone, to a .vtu file. The parts of a distributed mesh go to one file."""
     if Path(path).suffix != ".vtu":
@@ -279,6 +281,7 @@ class TimeSeries:
                 return path
             self._number += 1
 
+    @naming_lack_of_memory
     def write(self, time: float, /, **fields: Function) -> None:
         """Add a step with some Functions, under the names of their arguments."""
         if not isinstance(time, Real):

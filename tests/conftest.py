@@ -1,4 +1,6 @@
+import functools
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -25,3 +27,18 @@ def device(request):
 @pytest.fixture(params=["cpu", "opencl", "cuda"])
 def compiled(request):
     return request.param
+
+
+@pytest.fixture
+def machine(monkeypatch):
+    """A new machine of the stand-in for CuPy, whose devices nobody has looked for yet."""
+    from mcfc.runtime.devices import registry
+
+    if sys.modules["cupy"] is not cupy_on_host:
+        pytest.skip("needs the stand-in for CuPy")
+    monkeypatch.setattr(cupy_on_host, "machine", cupy_on_host.Machine())
+    known = registry._found
+    fresh = functools.cache(known.__wrapped__)
+    monkeypatch.setattr(registry, "_found", lambda kind: (fresh if kind in ("cuda", "hip") else known)(kind))
+    monkeypatch.delenv("MCFC_DEVICE")
+    return cupy_on_host.machine

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from mcfc.codegen.compiler import is_complex
 from mcfc.codegen.kernel import Kernel
+from mcfc.codegen.locks import ForkSafeLock
 from mcfc.codegen.spec.schedules import Schedule
 from mcfc.forms.form import Form
 from mcfc.operators.foreign import as_form
@@ -23,6 +24,7 @@ from mcfc.runtime.assembly.real import Assembly
 from mcfc.runtime.assembly.samples import batch_of, coefficients_of, pieces, samples_in_a_piece
 from mcfc.runtime.devices.device import Array, DeviceChoice
 from mcfc.runtime.devices.roofline import Cost
+from mcfc.runtime.guards import naming_lack_of_memory, one_at_a_time
 from mcfc.runtime.linalg.matrix import Matrix
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.progress import Progress
@@ -43,6 +45,7 @@ class Assembler:
     kernels: kernels of this form, perhaps transformed, for `assemble` to run in place of its own.
     """
 
+    @naming_lack_of_memory
     def __init__(
         self,
         form: Form,
@@ -74,6 +77,7 @@ class Assembler:
         self.dtype = self.layout.dtype
         #: The space of each argument, the test function's first.
         self.spaces = self.layout.spaces
+        self._lock = ForkSafeLock()
         self._bcs = listed(bcs)
         self._forms = [self.form, *([] if lifting is None else [as_form(lifting)])]
 
@@ -102,6 +106,7 @@ class Assembler:
         """The flops and the compulsory bytes of `assemble`."""
         return self.layout.cost
 
+    @one_at_a_time
     def assemble(self, values: Values = None, out: Output = None) -> Any:
         """Return a number, a vector or a Matrix. With `out`, an earlier result is refilled in place."""
         array = out.dofs if isinstance(out, Function) else out.data if isinstance(out, Matrix) else out
@@ -114,6 +119,7 @@ class Assembler:
         overwrite(array, entries)
         return out
 
+    @one_at_a_time
     def assemble_samples(self, values: Values) -> Any:
         """Assemble for values of which some have a leading axis of samples. The result has that axis too.
 
@@ -139,6 +145,7 @@ class Assembler:
             return Matrices(layout.matrix_of(self.device.empty(0, self.dtype)), rows)
         return rows if self.spaces else to_host(rows)[:, 0]
 
+    @one_at_a_time
     def operator(self, values: Values = None, storage: str | None = None) -> Operator:
         """Return a matrix-free operator that stores nothing ("recomputed"), "quadrature" data or element "matrices".
 
@@ -146,6 +153,7 @@ class Assembler:
         """
         return self.layout.operator(values, storage)
 
+    @one_at_a_time
     def element_tensors(
         self, values: Values = None, cells: ArrayLike | slice | None = None, *, without_dS: bool = False
     ) -> Any:
@@ -155,6 +163,7 @@ class Assembler:
         """
         return self.layout.element_tensors(values, cells, without_dS=without_dS)
 
+    @one_at_a_time
     def facet_tensors(self, values: Values = None) -> tuple[np.ndarray, Array]:
         """Return the '+' and '-' cell of each interior facet, and its dS tensor, with the '+' dofs first."""
         return self.layout.facet_tensors(values)

@@ -13,6 +13,7 @@ from mcfc.errors import InputError, UnsupportedError
 from mcfc.runtime.arrays import real_array
 from mcfc.runtime.devices.device import DeviceChoice
 from mcfc.runtime.devices.registry import get_device
+from mcfc.runtime.guards import naming_lack_of_memory
 from mcfc.runtime.linalg.maps import LinearMap
 from mcfc.runtime.linalg.matrix import Matrix
 from mcfc.runtime.meshes.mesh import Mesh
@@ -67,6 +68,7 @@ def _like(space: Space, device: DeviceChoice, dtype: DTypeLike) -> LinearMap:
     return LinearMap(space, space, get_device(device, dtype=as_dtype(dtype)), as_number_type(dtype))
 
 
+@naming_lack_of_memory
 def evaluation(
     element: ElementLike,
     mesh: Mesh,
@@ -88,6 +90,7 @@ def evaluation(
     return Matrix.of_rows(_rows(space, np.atleast_2d(given), tolerance), _like(space, device, dtype), trial=space)
 
 
+@naming_lack_of_memory
 def transfer(
     element: ElementLike,
     mesh: Mesh,

@@ -27,6 +27,7 @@ from mcfc.runtime.assembly.execution.values import Values, as_values, device_of,
 from mcfc.runtime.assembly.indexing.recent import Recent
 from mcfc.runtime.devices.device import Array, Device, DeviceChoice
 from mcfc.runtime.devices.registry import get_device
+from mcfc.runtime.guards import naming_lack_of_memory
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.function import Function, check_function, dofs_of, paired_value, write_expression
 from mcfc.runtime.spaces.space import ElementLike, Space, space_of
@@ -64,6 +65,7 @@ def _is_of_parent(mesh: Mesh, value: object, values: Values) -> bool:
     return any(isinstance(own, Function) and own.mesh.partition is parent.partition for own in read)
 
 
+@naming_lack_of_memory
 def interpolate(
     element: ElementLike,
     mesh: Mesh,

@@ -12,9 +12,11 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike, DTypeLike
 
+from mcfc.codegen.locks import ForkSafeLock
 from mcfc.errors import DeviceError, InputError, UnsupportedError
 from mcfc.runtime.arrays import device_vector, is_near, overwrite, require_output, to_host
 from mcfc.runtime.devices.device import Array, Device, in_parts
+from mcfc.runtime.guards import one_at_a_time
 from mcfc.runtime.linalg.launching import ALONE, Ranks
 from mcfc.runtime.linalg.vectors import Vectors
 
@@ -70,6 +72,7 @@ class LinearMap:
         self.dtype: np.dtype[Any] = np.dtype(dtype)
         self.samples = samples
         self.shape: tuple[int, int] = test.size, trial.size
+        self._lock = ForkSafeLock()
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.shape[0]} x {self.shape[1]} of {self.dtype} on {self.device}>"
@@ -120,6 +123,7 @@ class LinearMap:
             x = x.dofs_in(what, None if isinstance(axis, Plain) else axis, self.device)
         return device_vector(what, x, self.device, self.dtype.name, self.samples * axis.size)
 
+    @one_at_a_time
     def apply(self, x: Any, out: Any = None) -> Any:
         """Return the product with a vector or a Function, on the device."""
         device = self.device

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from mcfc.errors import InputError
 from mcfc.runtime.devices.device import Array, in_parts
+from mcfc.runtime.guards import naming_lack_of_memory
 from mcfc.runtime.linalg.advice import Advice
 from mcfc.runtime.linalg.free_modes import Suspects
 from mcfc.runtime.linalg.krylov import RESTART
@@ -52,6 +53,7 @@ def _kept_for(matrix: Matrix, options: Options) -> _Kept:
     return kept
 
 
+@naming_lack_of_memory
 def solve(
     matrix: LinearMap,
     b: ArrayLike | Array,

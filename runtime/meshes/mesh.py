@@ -16,6 +16,7 @@ from mcfc.cells import CellLike
 from mcfc.codegen.fem.basis import Basis
 from mcfc.errors import InputError, MeshError, UnsupportedError
 from mcfc.forms.measures import Tag
+from mcfc.runtime.guards import naming_lack_of_memory
 from mcfc.runtime.meshes import validation
 from mcfc.runtime.meshes.connectivity import Connectivity
 from mcfc.runtime.meshes.mapping import Mapping
@@ -46,6 +47,7 @@ class Mesh:
     #: For a submesh, its parent and what it is made of.
     cut_from: CutFrom | None = None
 
+    @naming_lack_of_memory
     def __init__(
         self,
         points: ArrayLike,

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from mcfc import cells as symbolic
 from mcfc.errors import MeshError, UnsupportedError
 from mcfc.forms.measures import Tag
+from mcfc.runtime.guards import naming_lack_of_memory
 from mcfc.runtime.meshes.connectivity import Connectivity
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.ordering import number_rows
@@ -74,6 +75,7 @@ class MixedMesh(Mesh):
     A form written for any one kind serves them all. The other arguments are those of Mesh.
     """
 
+    @naming_lack_of_memory
     def __init__(
         self,
         points: ArrayLike,

@@ -11,6 +11,7 @@ from mcfc.cells import Cell, Support
 from mcfc.codegen.fem.quadrature import entities_of, place
 from mcfc.errors import InputError, MeshError, UnsupportedError
 from mcfc.forms.measures import SYMBOLS, Measure, MeasureSum
+from mcfc.runtime.guards import naming_lack_of_memory
 from mcfc.runtime.meshes.mesh import CutFrom, Mesh, require_mesh
 from mcfc.runtime.meshes.node_orders import lattice, matching
 from mcfc.runtime.meshes.tagging import Entity
@@ -99,6 +100,7 @@ def submesh_of(mesh: Mesh, support: Support) -> Submesh:
     return mesh.submeshes[support]
 
 
+@naming_lack_of_memory
 def submesh(mesh: Mesh, measure: Measure | MeasureSum) -> Mesh:
     """Return the mesh of what a measure runs over: dx("steel"), ds(1), dS("interface"), or ds + dS for all facets."""
     measures = measure.measures if isinstance(measure, MeasureSum) else [measure]

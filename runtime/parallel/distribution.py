@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from mcfc.cells import Cell
 from mcfc.errors import InputError, MCFCError, UnsupportedError
 from mcfc.runtime import messages
+from mcfc.runtime.guards import naming_lack_of_memory
 from mcfc.runtime.meshes.lattices import box_arrays, lattice_indices, pattern
 from mcfc.runtime.meshes.mesh import Mesh, require_mesh
 from mcfc.runtime.meshes.tagging import Entity
@@ -92,6 +93,7 @@ def _piece(mesh: Mesh, owners: np.ndarray, rank: int) -> _Piece:
     return _Piece(np.flatnonzero(held), owners[held], points, cells, mesh.cell, options)
 
 
+@naming_lack_of_memory
 def distribute(mesh: Mesh | None, comm: Any, *, owners: ArrayLike | None = None) -> Mesh:
     """Return this rank's part of the mesh that rank 0 gives. `owners` there may set the rank of each cell."""
     _require_comm(comm)

@@ -17,6 +17,7 @@ from mcfc.runtime.assembly.assembler import Assembler
 from mcfc.runtime.assembly.conditions.constraints import constraints_on
 from mcfc.runtime.assembly.execution.values import Values, device_of
 from mcfc.runtime.devices.device import DeviceChoice
+from mcfc.runtime.guards import naming_lack_of_memory
 from mcfc.runtime.linalg.factors.direct import native_device
 from mcfc.runtime.linalg.matrix import Matrix
 from mcfc.runtime.linalg.solving import solve
@@ -85,6 +86,7 @@ def _pairs(A: Any, M: Any, count: int, near: complex, dtype: str) -> tuple[np.nd
     return (values[order].real, modes.real) if is_real else (values[order], modes)
 
 
+@naming_lack_of_memory
 def eigenpairs(
     a: Form,
     m: Form,

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mcfc.codegen.compiler import is_complex
+from mcfc.codegen.locks import ForkSafeLock
 from mcfc.codegen.spec.schedules import Schedule
 from mcfc.errors import ConvergenceError, InputError, UnsupportedError
 from mcfc.expr.form_arguments import Coefficient
@@ -22,6 +23,7 @@ from mcfc.runtime.assembly.execution.values import Batch, Rows, Values, device_o
 from mcfc.runtime.assembly.interpolation import interpolate
 from mcfc.runtime.assembly.samples import batch_of
 from mcfc.runtime.devices.device import Array, DeviceChoice, in_parts
+from mcfc.runtime.guards import naming_lack_of_memory, one_at_a_time
 from mcfc.runtime.linalg.krylov import RESTART
 from mcfc.runtime.linalg.maps import FromFunction, LinearMap
 from mcfc.runtime.linalg.options import Options
@@ -76,6 +78,7 @@ class Solver:
     The others are those of Assembler.
     """
 
+    @naming_lack_of_memory
     def __init__(
         self,
         equation: Equation,
@@ -116,6 +119,7 @@ class Solver:
             )
         if form is not None and (ties or bounds is not None):
             raise UnsupportedError("a form as the preconditioner knows nothing of linear constraints or bounds")
+        self._lock = ForkSafeLock()
         self.unknown = own.sought
         self.mesh = mesh
         self.space = own.space
@@ -233,6 +237,7 @@ class Solver:
         self.device.add_to_each(x, single)
         return x
 
+    @one_at_a_time
     def solve(self, values: Values = None, out: Function | None = None, *, reuse_matrix: bool = False) -> Function:
         """Return the solution, in `out` if that is given. A failure leaves `out` as it was.
 
@@ -257,6 +262,7 @@ class Solver:
         out.assign(x.view(self.dtype))
         return out
 
+    @one_at_a_time
     def solve_batch(self, batch: Batch) -> tuple[Any, Errors]:
         """Return a row of dofs for each sample, with NaN in those that have failed, and their errors."""
 
@@ -296,6 +302,7 @@ class Solver:
         failures = {n: ConvergenceError(message) for _, messages in parts for n, message in messages.items()}
         return np.vstack([part for part, _ in parts]), failures
 
+    @one_at_a_time
     def approximate_inverse(self, values: Values = None) -> LinearMap:
         """Return the preconditioner for the matrix, or the Jacobian, at some values.
 

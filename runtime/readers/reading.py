@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from mcfc.errors import FileError, MCFCError
+from mcfc.runtime.guards import naming_lack_of_memory
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.periodicity import joined
 from mcfc.runtime.readers.building import build
@@ -43,6 +44,7 @@ def _reader(path: Path, periodic: bool) -> Callable[[Path], RawMesh]:
     return next((read for endings, read in by_ending.items() if name.endswith(endings)), others.read_with_meshio)
 
 
+@naming_lack_of_memory
 def read_mesh(path: str | os.PathLike[str], *, axes: str | None = None, periodic: bool = False) -> Mesh:
     """Read a mesh with its groups, from gmsh, Abaqus, Exodus, Nastran, XDMF, VTU, MED, DOLFIN XML, or by meshio.
 

@@ -20,6 +20,7 @@ from mcfc.operators.foreign import as_expression
 from mcfc.runtime.arrays import device_vector, is_on_host, real_array, require_fit, to_host
 from mcfc.runtime.devices.device import Array, Device, DeviceChoice, in_parts
 from mcfc.runtime.devices.registry import get_device, probe
+from mcfc.runtime.guards import naming_lack_of_memory
 from mcfc.runtime.linalg.vectors import Vectors
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.spaces.ghosts import with_ghosts
@@ -35,6 +36,7 @@ class Function:
     An array of the device that is given as `dofs` is not copied. Nor is a NumPy array, if "cpu" is named as `device`.
     """
 
+    @naming_lack_of_memory
     def __init__(
         self,
         element: ElementLike,

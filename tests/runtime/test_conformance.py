@@ -19,6 +19,7 @@ RUNS = [
     ("cpu", None, FIRST + KEYS[::3]),
     ("opencl", None, FIRST + KEYS[::8]),
     ("cuda", None, FIRST + KEYS[1::6]),
+    ("hip", None, KEYS[4::40]),
     ("opencl", "teams", KEYS[2::16]),
     ("opencl", "threads", KEYS[3::24]),
     ("opencl", "plain", KEYS[7::24]),
@@ -36,7 +37,9 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("architecture,key", cubins)
 
 
-def test_form_has_its_value(device, schedule, key):
+def test_form_has_its_value(device, schedule, key, request):
+    if device == "hip":
+        request.getfixturevalue("machine").is_hip = True
     assert check(CONFORMANCE, key, EXPECTED[key], device, schedule) is None
 
 

@@ -13,7 +13,7 @@ MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.wh
 pytestmark = pytest.mark.skipif(not MPIEXEC, reason="needs mpiexec")
 
 
-@pytest.mark.parametrize(("ranks", "device"), [(1, "numpy"), (2, "opencl"), (3, "numpy"), (4, "numpy")])
+@pytest.mark.parametrize(("ranks", "device"), [(1, "numpy"), (2, "cpu"), (2, "opencl"), (3, "numpy"), (4, "numpy")])
 def test_ranks_agree_with_one_process(tmp_path, ranks, device):
     if ranks > max(3, os.cpu_count() or 1):
         pytest.skip("ranks that share cores take minutes, so only three of them do")
@@ -75,3 +75,22 @@ def test_dolfinx_scripts_give_the_same_with_one_import_changed(ranks):
     pytest.importorskip("mpi4py.MPI"), pytest.importorskip("dolfinx")
     done = run(MPIEXEC, "-n", ranks, sys.executable, "-m", "mpi4py", ROOT / "tests/support/dolfinx_scripts.py")
     assert done.stdout.count("agrees") == 6 * ranks
+
+
+def test_a_users_pending_receive_takes_none_of_our_messages():
+    code = """
+import numpy as np
+from mpi4py import MPI
+from mcfc import *
+from mcfc import runtime
+comm, letter = MPI.COMM_WORLD, np.zeros(99)
+request = comm.Irecv(letter)
+V, mesh = FiniteElement("P", triangle, 1), runtime.unit_square(4, comm=comm)
+w, v = Coefficient(V), TestFunction(V)
+found = runtime.solve(TrialFunction(V) * v * dx == triangle.x[0] * v * dx, mesh)
+assert abs(runtime.assemble(w * dx, mesh, {w: found}) - 0.5) < 1e-9
+comm.Send(np.ones(99), 1 - comm.rank)
+request.Wait()
+print(letter.sum())
+"""
+    assert run(MPIEXEC, "-n", 2, sys.executable, "-c", code, timeout=120).stdout.count("99.0") == 2

@@ -24,6 +24,7 @@ class OperatorInPairs(Operator):
     ) -> None:
         super().__init__(parts._plan, parts._inputs, parts._rows, parts._columns, parts._transpose)
         LinearMap.__init__(self, *spaces, parts.device, COMPLEX_TYPES[parts.dtype.name])
+        self._lock = parts._lock
         self.parts = parts
         self._diagonal_plan = diagonal
         #: Whether `parts` is a real transpose, which stands for the conjugate transpose.

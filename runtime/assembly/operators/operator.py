@@ -12,6 +12,7 @@ from mcfc.runtime.assembly.execution.values import Inputs
 from mcfc.runtime.assembly.operators.plan import Plan
 from mcfc.runtime.devices.device import Array
 from mcfc.runtime.devices.roofline import Cost
+from mcfc.runtime.guards import one_at_a_time
 from mcfc.runtime.linalg.maps import LinearMap
 from mcfc.runtime.spaces.ghosts import Ghosts
 
@@ -26,6 +27,7 @@ class Operator(LinearMap):
     ) -> None:
         super().__init__(rows.space, columns.space, plan.setup.device, plan.setup.dtype)
         self._plan = plan
+        self._lock = plan.lock
         self._inputs = inputs
         self._rows = rows
         self._columns = columns
@@ -101,6 +103,7 @@ class Operator(LinearMap):
     def fixed_rows(self) -> np.ndarray:
         return self._rows.dofs
 
+    @one_at_a_time
     def diagonal_of(self, plan: Plan) -> Array:
         """Return the diagonal of a form that has this one's spaces and coefficients."""
         result = self.device.zeros(self.test.ghosted.size, self.dtype)

@@ -6,6 +6,7 @@ import functools
 
 from mcfc.codegen.compiler import compile_request
 from mcfc.codegen.kernel import Kernel
+from mcfc.codegen.locks import ForkSafeLock
 from mcfc.codegen.spec.request import Job
 from mcfc.codegen.spec.schedules import Schedule, Strategy
 from mcfc.runtime.assembly.execution.setup import Setup
@@ -27,6 +28,8 @@ class Plan:
         self.setup = setup
         self.storage = storage
         self.schedule = schedule
+        #: Its operators share the tasks' workspace, and so take turns.
+        self.lock = ForkSafeLock()
         self._stores = setup.is_compiled and storage in _STORED
         self._products: dict[bool, Task] = {}
 

@@ -11,7 +11,6 @@ from support import assert_close, box, cupy_on_host, functions, reference
 from mcfc import *
 from mcfc import runtime
 from mcfc.runtime.cli.main import main
-from mcfc.runtime.devices import registry
 from mcfc.runtime.gradients import operations
 from mcfc.runtime.gradients.problems import differentiable_in
 
@@ -19,17 +18,6 @@ pytestmark = pytest.mark.skipif(sys.modules["cupy"] is not cupy_on_host, reason=
 P2 = FiniteElement("P", triangle, 2)
 u, v, w = functions(P2)
 a = (inner(grad(u), grad(v)) + u * v) * dx
-
-
-@pytest.fixture
-def machine(monkeypatch):
-    """A new machine, whose devices nobody has looked for yet."""
-    monkeypatch.setattr(cupy_on_host, "machine", cupy_on_host.Machine())
-    known = registry._found
-    fresh = registry.functools.cache(known.__wrapped__)
-    monkeypatch.setattr(registry, "_found", lambda kind: (fresh if kind in ("cuda", "hip") else known)(kind))
-    monkeypatch.delenv("MCFC_DEVICE")
-    return cupy_on_host.machine
 
 
 def foreign(array):

@@ -75,25 +75,6 @@ def test_arithmetic_and_assignment(device, dtype):
     assert_close(mixed.at(MESH.points[7]), [0, 3, MESH.points[7] @ [-1, 1]], 1e-6)
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("method", ["auto", "cg", "gmres", "direct"])
-def test_a_weak_term_gives_the_answer_or_says_that_it_cannot(dtype, method):
-    """The solution is the constant that the weak term asks for, over twenty decades of its weight."""
-    random = np.random.default_rng(1)
-    for measure in (dx, ds):
-        level = Constant(triangle)
-        equation = FORMS[1] + c * u * v * measure == c * level * v * measure
-        solver = runtime.Solver(equation, MESH, method=method, dtype=dtype)
-        for weight in 10 ** (np.arange(-18, 2) + random.random(20)):
-            values = {c: weight, level: random.uniform(1, 400)}
-            try:
-                found = solver.solve(values)
-            except ConvergenceError as error:
-                assert dtype in str(error) and weight < 1e7 * np.finfo(dtype).eps
-            else:
-                assert_close(found, np.full(49, values[level]), 1e-2 if dtype == "float32" else 1e-4)
-
-
 def test_a_users_array_is_shared_only_with_a_device_that_is_named():
     given = np.zeros(49)
     first = runtime.Function(V, MESH, given)
