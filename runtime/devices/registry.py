@@ -111,6 +111,7 @@ def _best_kind(dtype: str) -> str:
     best = next(device for name in KINDS for device in probe(name).able(dtype))
     if best.kind != "cpu":
         reasons = [probe(name).reason for name in ("cpu", best.kind if best.is_compiled else "opencl")]
+        reasons.append(f"no other device has {dtype}" * (not best.is_compiled and bool(probe("opencl").usable)))
         warn(f"using {best}, which is slower: " + "; and ".join(filter(None, reasons)))
     return best.kind
 

@@ -173,7 +173,8 @@ class Piece:
 
     def assemble(self) -> Any:
         if not self._sides:
-            return self.inner.assemble(self._values())
+            values = self._values()  # which may replace `inner`
+            return self.inner.assemble(values)
         if len(self._sides) == 1:
             return self._their_vector(self._assembled())
         places, values = self.entries()

@@ -60,17 +60,26 @@ def _sparse(fine: Space, coarse: Space, table: np.ndarray, factors: np.ndarray |
     return scipy.sparse.csr_array((values, (rows, below.nodes[cells, own])), (above.count, below.count))
 
 
+def _has_vector_potentials(space: Space) -> bool:
+    return space.mesh.cell.tdim == 3 and not _is_covariant(space)
+
+
+def _potential_space(space: Space) -> Space:
+    cell = space.mesh.cell
+    element = space.layout.fields[0].basis.element
+    is_full = element.family() in ("Brezzi-Douglas-Marini", "Nedelec 2nd kind H(curl)")
+    family = ("N1curl" if cell.is_simplex() else "NCE") if _has_vector_potentials(space) else "Lagrange"
+    return space_of(space.mesh, FiniteElement(family, cell, element.degree() + is_full))
+
+
 def _potentials(space: Space) -> Any:
     """Return the gradient, or the curl, as a matrix. In reference terms it is the same in every cell."""
     mesh = space.mesh
     basis: Basis = space.layout.fields[0].basis
-    is_full = basis.element.family() in ("Brezzi-Douglas-Marini", "Nedelec 2nd kind H(curl)")
-    has_edges = mesh.cell.tdim == 3 and not _is_covariant(space)
-    family = ("N1curl" if mesh.cell.is_simplex() else "NCE") if has_edges else "Lagrange"
-    potentials = space_of(mesh, FiniteElement(family, mesh.cell, basis.element.degree() + is_full))
+    potentials = _potential_space(space)
     points, dual = basis.dual()
     slopes = np.array([potentials.layout.fields[0].basis.tabulate(points, (axis,)) for axis in range(mesh.cell.tdim)])
-    if has_edges:
+    if _has_vector_potentials(space):
         values = [slopes[k - 2, :, :, k - 1] - slopes[k - 1, :, :, k - 2] for k in range(3)]
     else:
         values = list(slopes[..., 0]) if _is_covariant(space) else [slopes[1, :, :, 0], -slopes[0, :, :, 0]]
@@ -91,6 +100,16 @@ def _components(space: Space) -> list[Any]:
     return [_sparse(space, linear, table, pulled[:, :, axis]) for axis in range(mesh.cell.gdim)]
 
 
+def _auxiliary_spaces(space: Space) -> list[tuple[Any, bool]]:
+    """Return the matrix that embeds each, and whether it gets only a smoother."""
+    potentials = _potentials(space)
+    if not _has_vector_potentials(space):
+        return [(transfer, False) for transfer in (potentials, *_components(space))]
+    # These potentials are edge elements, and so need components of their own. Their gradients have no curl.
+    smooth = [potentials @ component for component in _components(_potential_space(space))]
+    return [(potentials, True), *((transfer, False) for transfer in (*smooth, *_components(space)))]
+
+
 def spaces_below(matrix: Matrix, smoother: Chebyshev) -> Aggregates:
     """Return the auxiliary spaces as one level below a matrix."""
     space = matrix.test
@@ -98,7 +117,7 @@ def spaces_below(matrix: Matrix, smoother: Chebyshev) -> Aggregates:
     is_fixed = matrix.device.to_host(smoother.scaling.entries) == 0
     transfers = []
     solvers: list[LinearMap] = []
-    for n, transfer in enumerate([_potentials(space), *_components(space)]):
+    for transfer, is_smoothed in _auxiliary_spaces(space):
         is_free = abs(transfer).T @ is_fixed.astype(float) == 0
         transfer = transfer[:, is_free]
         coarse = galerkin(rows, transfer)
@@ -108,8 +127,6 @@ def spaces_below(matrix: Matrix, smoother: Chebyshev) -> Aggregates:
             continue
         own = Matrix.of_rows(coarse, matrix)
         scaling = Diagonal(reciprocal(diagonal), own)
-        # The potentials of H(div) in 3D are edge elements, whose smooth part the components have already.
-        is_smoothed = n == 0 and space.mesh.cell.tdim == 3 and not _is_covariant(space)
         solvers.append(Chebyshev(own, scaling) if is_smoothed else smoothed_aggregation(own, scaling=scaling))
         transfers.append(transfer)
     if not transfers:

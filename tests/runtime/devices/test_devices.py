@@ -142,14 +142,14 @@ def test_pocl_is_spared_its_header_where_a_source_can_do_without():
 
 
 def test_the_default_device_has_the_precision_that_is_needed(monkeypatch):
-
-    cpu = get_device("opencl")
+    cpu, pocl_device = get_device("cpu"), get_device("opencl")
     gpu = SimpleNamespace(kind="opencl", is_gpu=True, threads=1, lack="", supports=lambda dtype: dtype == "float32")
-    present = {"cuda": [], "opencl": [gpu, cpu], "numpy": [get_device("numpy")]}
+    present = {"cpu": [cpu], "opencl": [gpu, pocl_device], "numpy": [get_device("numpy")]}
     monkeypatch.setattr(registry, "probe", lambda kind: registry.Found(present.get(kind, [])))
+    monkeypatch.setitem(registry.KINDS, "opencl", registry.KINDS["opencl"]._replace(may_have_gpu=lambda: True))
     monkeypatch.delenv("MCFC_DEVICE")
-    assert [get_device(), get_device("opencl"), get_device(dtype="float32")] == [cpu, cpu, gpu]
-    present["opencl"] = [gpu]
+    assert [get_device(), get_device("opencl"), get_device(dtype="float32")] == [cpu, pocl_device, gpu]
+    present |= {"cpu": [], "opencl": [gpu]}
     with pytest.warns(MCFCWarning, match="no other device has float64"):
         assert get_device().kind == "numpy"
 

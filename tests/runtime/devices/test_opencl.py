@@ -51,7 +51,7 @@ def test_bessel_functions_need_no_float64(function):
 def test_check_tests_a_device_without_float64_in_float32(monkeypatch, capsys):
     found = {"cuda": [], "opencl": [new_device(SinglePrecision)], "numpy": [registry.HOST]}
     monkeypatch.setattr(registry, "probe", lambda kind: registry.Found(found.get(kind, [])))
-    assert main(["check", "functions", "conjugate", "GMRES", "hyperelastic residual"]) == 0
+    assert main(["check", "--device", "opencl", "functions", "conjugate", "GMRES", "hyperelastic residual"]) == 0
     assert re.search("all tests are in float32.*4 passed", capsys.readouterr().out, re.DOTALL)
     main(["devices"])
     assert "lacks float64" in capsys.readouterr().out

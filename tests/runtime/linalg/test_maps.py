@@ -31,7 +31,9 @@ def dense_of(linear_map):
 @pytest.mark.parametrize("dtype", ["float64", "float32", "complex128"])
 def test_the_algebra_of_matrices(device, dtype):
     unit = 1 + 2j if dtype == "complex128" else 1
-    a, b, c = (unit * scipy.sparse.random_array((7, n), density=0.4, rng=k).toarray() for k, n in enumerate((7, 7, 4)))
+    a, b, c = (
+        unit * scipy.sparse.random_array((7, n), density=0.4, random_state=k).toarray() for k, n in enumerate((7, 7, 4))
+    )
     A, B, C = (linalg.Matrix.from_scipy(own, device=device, dtype=dtype) for own in (a, b, c))
     pairs = [
         (A + 0.5 * B, a + 0.5 * b),

@@ -86,7 +86,7 @@ def checked(problem, cell, n, tolerance=1e-7, **options):
         (curls, tetrahedron, 5, "multigrid", 50),
         (quadratic_curls, triangle, 12, "multigrid", 70),
         (eddy_currents, tetrahedron, 5, "multigrid", 70),
-        (divergences, tetrahedron, 6, "multigrid", 70),
+        (divergences, tetrahedron, 6, "multigrid", 35),
         (waves, triangle, 32, "multigrid", 70),
     ],
 )

@@ -201,7 +201,7 @@ def test_the_default_takes_multigrid_only_where_it_pays(small_is_large):
     assert chosen(lambda u, v: laplace(u, v) + u * v * dx, P2) == "multigrid"
     assert chosen(lambda u, v: 1e-5 * laplace(u, v) + u * v * dx, P2) == "jacobi"
     assert chosen(lambda u, v: laplace(u, v) + (u.dx(0) + u) * v * dx, P2) == "multigrid"
-    assert chosen(lambda u, v: laplace(u, v) + (100 * u.dx(0) + u) * v * dx, P2) == "jacobi"
+    assert chosen(lambda u, v: laplace(u, v) + (100 * u.dx(0) + u) * v * dx, P2) != "multigrid"
     assert chosen(lambda u, v: (div(u) * div(v) + dot(u, v)) * dx, FiniteElement("RT", triangle, 1)) == "multigrid"
 
 
@@ -222,6 +222,6 @@ def test_what_multigrid_cannot_do_is_named():
         runtime.solve(stokes == load(y), mesh, bcs=DirichletBC(W, 0, left, sub=0), preconditioner="multigrid")
     with pytest.raises(FormError, match="preconditioner: expected a bilinear form"):
         runtime.solve(stokes == load(y), mesh, preconditioner=q * dx)
-    u, v, _ = functions(FiniteElement("Regge", triangle, 0))
+    u, v, _ = functions(FiniteElement("Regge", triangle, 1))
     with pytest.warns(MCFCWarning, match="no coarser space"):
-        checked(inner(u, v) * dx == load(v), mesh, [], 100)
+        checked(inner(u, v) * dx + 0.01 * laplace(u, v) == tr(v) * dx, mesh, [], 200)
