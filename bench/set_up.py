@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 from cases import CASES
-from harness import HERE, environment, in_new_process, mesh_file, peak_memory, peer
+from harness import HERE, WORK, environment, in_new_process, mesh_file, peak_memory, peer
 from ours import form_of
 
 import mcfc
@@ -109,6 +109,8 @@ def compilation() -> None:
 def _seconds_of(python: Path | str, code: str, *arguments: str) -> float:
     with tempfile.TemporaryDirectory() as folder:
         variables = os.environ | {name: f"{folder}/{name}" for name in _CACHES}
+        # Both sides keep their bytecode, which pip compiles when it installs a package, but not for an editable one.
+        variables |= {"PYTHONPYCACHEPREFIX": str(WORK / "bytecode"), "PYTHONDONTWRITEBYTECODE": ""}
         start = time.perf_counter()
         subprocess.run([python, HERE / code, *arguments], env=variables, check=True, capture_output=True)
         return time.perf_counter() - start

@@ -145,6 +145,12 @@ def compile_request(request: Request, on_miss: Callable[[], None] = lambda: None
     return Kernel(request, code)
 
 
+def load_generator() -> None:
+    """Import what generates kernels, at a time when there is nothing better to do."""
+    with _generating, _without_collections():
+        generator()
+
+
 def one_cell_function(kernel: Kernel) -> Code:
     """Return the function that computes what a kernel does, for one entity."""
     with _generating:

@@ -18,12 +18,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from mcfc.codegen.compiler import load_generator
 from mcfc.codegen.spec.request import Processor
 from mcfc.errors import DeviceError
 from mcfc.runtime.devices import toolchain
 from mcfc.runtime.devices.compiled import CompiledDevice
 from mcfc.runtime.devices.host import InHostMemory
-from mcfc.runtime.devices.libraries import Library
+from mcfc.runtime.devices.libraries import PATTERNS, VECTORS, Library
 from mcfc.runtime.devices.replay import Launched, Launcher
 from mcfc.runtime.memory import host_memory
 
@@ -117,6 +118,7 @@ class CpuDevice(InHostMemory, CompiledDevice):
         self.compiler = toolchain.find_compiler()
         self.threads = usable_cores()
         self.processor = Processor(toolchain.vector_bytes())
+        self._has_vector_kernels = False
         self.largest_array = host_memory()
         self.description = f"{toolchain.processor_facts()['name']}, {self.threads} threads, {self.compiler.name}"
         source = resources.files(__package__).joinpath("pool.c").read_text(encoding="utf-8")
@@ -133,6 +135,9 @@ class CpuDevice(InHostMemory, CompiledDevice):
     def lack(self) -> str:  # type: ignore[override]
         """A compiler may be there without working, as on a Mac before its tools are installed."""
         try:
+            if not self._pool_build.was_cached:  # then nothing else is, and these overlap with the wait
+                self.expect(PATTERNS, "float64")
+                load_generator()
             return "" if self.pool else "it has no pool"
         except DeviceError as error:
             return f"{str(error)[:300].strip()}; {toolchain.REMEDY}"
@@ -161,10 +166,14 @@ class CpuDevice(InHostMemory, CompiledDevice):
 
     def fill(self, y: Any, value: float) -> None:
         """Until some kernel has needed the library, NumPy saves building it."""
-        if self._operations or self._recorder.tapes:
+        if self._has_vector_kernels or self._recorder.tapes:
             CompiledDevice.fill(self, y, value)
         else:
             y.fill(value)
+
+    def _operation(self, name: str, dtype: DTypeLike, library: Library, arguments: Sequence[Any]) -> Launcher:
+        self._has_vector_kernels |= library is VECTORS
+        return CompiledDevice._operation(self, name, dtype, library, arguments)
 
     def expect(self, library: Library, dtype: DTypeLike) -> None:
         self._program(self.library_source(library, dtype))

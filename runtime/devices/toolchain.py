@@ -174,6 +174,10 @@ class Build:
         self._finish()
         return library
 
+    @property
+    def was_cached(self) -> bool:
+        return self._process is None
+
     def library(self) -> ctypes.CDLL:
         with self._lock:
             if self._loaded is None:
