@@ -121,3 +121,30 @@ KERNEL locate(COUNT, GLOBAL unsigned char *offsets, int bytes, int height, int w
     }
   }
 }
+
+/* The entities after which a node's data may have left a core's cache, and those by which a prefetch comes early. */
+#define CACHED 800
+#define LEAD 12
+
+/* Each of n slots gets a node to prefetch: as late as the slots allow before a use that would miss the cache. A slot
+   has one of `cells`, and a cell `size` of `nodes`. `last_uses` holds zeros, and `misses` has room for every use. */
+KERNEL plan_prefetches(COUNT, GLOBAL int *result, GLOBAL const int *cells, GLOBAL const int *nodes, int size,
+                       GLOBAL int *last_uses, GLOBAL int *misses)
+{
+  if (ITEM) return;
+  int count = 0;
+  for (int slot = 0; slot < n; ++slot)
+    for (int i = 0; i < size; ++i)
+    {
+      const int node = nodes[(index_t)cells[slot] * size + i];
+      misses[count] = slot * size + i;
+      count += last_uses[node] <= slot;
+      last_uses[node] = slot + CACHED;
+    }
+  for (int free_slot = n; free_slot > 0 && count--;)
+  {
+    const int slot = misses[count] / size, node = nodes[(index_t)cells[slot] * size + misses[count] % size];
+    do result[--free_slot] = node;
+    while (free_slot > 0 && free_slot > slot - LEAD);
+  }
+}

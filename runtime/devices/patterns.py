@@ -121,3 +121,12 @@ class InKernels(Structures):
         indices = self._shared(rows) * 2 if wanted is rows else self._shared(rows, wanted)
         self._run("locate", batches * lanes, offsets, *sizes, *indices, starts, columns)
         return offsets
+
+    def prefetches(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """Return a node to prefetch at each of a sequence of cells. `nodes` has a row for each cell of the mesh."""
+        device = self.device
+        result = device.empty(cells.size, np.int32)
+        last_uses = device.to_device(np.zeros(nodes.max() + 1, np.int32))
+        misses = device.empty(cells.size * nodes.shape[1], np.int32)
+        self._run("plan_prefetches", cells.size, result, *self._shared(cells, nodes), nodes.shape[1], last_uses, misses)
+        return device.to_host(result).reshape(cells.shape)

@@ -173,8 +173,8 @@ class Piece:
 
     def assemble(self) -> Any:
         if not self._sides:
-            values = self._values()  # which may replace `inner`
-            return self.inner.assemble(values)
+            given = self._values()  # which may replace `inner`
+            return self.inner.assemble(given)
         if len(self._sides) == 1:
             return self._their_vector(self._assembled())
         places, values = self.entries()

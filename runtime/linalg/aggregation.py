@@ -70,12 +70,14 @@ def galerkin(matrix: Any, prolongation: Any) -> Any:
 def _aggregates(matrix: Any) -> Any:
     """Return the (nodes, aggregates) matrix of ones. Nodes without a strong neighbour are in none."""
     from pyamg.aggregation import standard_aggregation
+    from pyamg.amg_core import symmetric_strength_of_connection
 
     nodes = len(matrix.indptr) - 1
-    sizes = abs(matrix.data) if matrix.data.ndim == 1 else np.sqrt(np.einsum("kij,kij->k", matrix.data, matrix.data))
-    graph = scipy.sparse.csr_matrix((sizes, matrix.indices.copy(), matrix.indptr.copy()), (nodes, nodes))
-    roots = np.sqrt(graph.diagonal())
-    graph.data[sizes < np.repeat(_STRENGTH * roots, np.diff(graph.indptr)) * roots[graph.indices]] = 0
+    sizes = matrix.data if matrix.data.ndim == 1 else np.sqrt(np.einsum("kij,kij->k", matrix.data, matrix.data))
+    whole = matrix.indptr.astype(np.int32, copy=False), matrix.indices.astype(np.int32, copy=False), sizes
+    starts, columns, strengths = map(np.empty_like, whole)
+    symmetric_strength_of_connection(nodes, _STRENGTH, *whole, starts, columns, strengths)
+    graph = scipy.sparse.csr_matrix((strengths[: starts[-1]], columns[: starts[-1]], starts), (nodes, nodes))
     graph.eliminate_zeros()
     return standard_aggregation(graph)[0]
 
@@ -151,6 +153,19 @@ class _Part(NamedTuple):
     order: np.ndarray
 
 
+def _keeps_neighbours_close(matrix: Any) -> bool:
+    """Tell whether nearly every row starts in the cache line where the row before it does."""
+    firsts = matrix.indices.take(matrix.indptr[:-1], mode="clip")
+    return np.mean(abs(np.diff(firsts)) <= 8) > 0.9
+
+
+def _in_nodes(matrix: Any, size: int) -> Any:
+    """Return it with the types that PyAMG takes, and in blocks if a node has several unknowns."""
+    indices = (array.astype(np.int32, copy=False) for array in (matrix.indices, matrix.indptr))
+    matrix = scipy.sparse.csr_array((matrix.data.astype(float, copy=False), *indices), matrix.shape)
+    return matrix.tobsr((size, size)) if size > 1 else matrix
+
+
 def _hierarchy(parts: list[_Part], block: int, radius: float) -> list[_Coarse]:
     matrix = parts[0].matrix if len(parts) == 1 else scipy.sparse.vstack([part.matrix for part in parts], "csr")
     modes = np.vstack([part.modes for part in parts])
@@ -158,17 +173,17 @@ def _hierarchy(parts: list[_Part], block: int, radius: float) -> list[_Coarse]:
     if matrix.shape[0] <= _COARSEST:
         free = scipy.sparse.diags_array((scaling != 0) * 1.0, format="csr")
         return [_Coarse(free, free @ matrix @ free, scaling, radius)]
+    if _keeps_neighbours_close(matrix):
+        return list(_coarsened(_in_nodes(matrix, block), modes, scaling, radius))
     # In a mesh generator's order of vertices, the products would spend most of their time waiting for memory.
     starts = np.cumsum([0, *(len(part.order) for part in parts)])
     order = np.concatenate([start + part.order for start, part in zip(starts, parts, strict=False)])
     places = np.empty(len(order), np.int32)
     places[order] = np.arange(len(order))
-    rows = matrix[order]
-    arrays = rows.data.astype(float, copy=False), places[rows.indices], rows.indptr.astype(np.int32)
-    matrix = scipy.sparse.csr_array(arrays, matrix.shape)
-    levels = list(
-        _coarsened(matrix.tobsr((block, block)) if block > 1 else matrix, modes[order], scaling[order], radius)
-    )
+    matrix = matrix[order]
+    matrix.eliminate_zeros()
+    matrix = scipy.sparse.csr_array((matrix.data, places.take(matrix.indices), matrix.indptr), matrix.shape)
+    levels = list(_coarsened(_in_nodes(matrix, block), modes[order], scaling[order], radius))
     return [top._replace(prolongation=top.prolongation.tocsr()[places]) for top in levels[:1]] + levels[1:]
 
 
@@ -192,7 +207,7 @@ def _shared_out(parts: list[_Part], node_size: int, radius: float) -> list[list[
     if not hierarchy or len(parts) == 1:
         return [hierarchy] * len(parts)
     ends = np.cumsum([0, *(len(part.scaling) for part in parts)])
-    whole = hierarchy[0].prolongation
+    whole = hierarchy[0].prolongation.tocsr()
     tops = (hierarchy[0]._replace(prolongation=whole[a:b]) for a, b in zip(ends, ends[1:], strict=False))
     return [[top, *hierarchy[1:]] for top in tops]
 

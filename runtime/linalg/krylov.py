@@ -186,7 +186,8 @@ class CG(Iteration):
         if not self.device.is_gpu and not self._is_jacobi:  # a look costs a core far less than a wasted step
             return 1
         rates = np.log(np.clip(left, 1e-300, 0.999)) / taken
-        needed = (np.log(np.maximum(reductions, 1e-300) / np.maximum(left, 1e-300)) / rates).max()
+        with np.errstate(all="ignore"):  # a sample may have overflowed
+            needed = (np.log(reductions / np.maximum(left, 1e-300)) / rates).max()
         return int(np.clip(np.nan_to_num(_BOLDNESS * needed, nan=1), 1, _RING))
 
     def round(self, e: Array, r: Array, w: Array, reductions: np.ndarray, limit: int) -> Iterator[np.ndarray]:

@@ -65,12 +65,17 @@ KERNEL largest_in_rows(COUNT, int parts, GLOBAL real *y, GLOBAL const int *start
   values += SAMPLE * (index_t)value_stride;
   IN_SAMPLE(i, n)
     if (is_free[i])
+    {
+      real fault = 0; /* NaN, if an entry is not finite */
       for (int k = starts[i]; k < starts[i + 1]; ++k)
       {
         GLOBAL real *own = y + labels[columns[k]] * layer + BASE + i;
-        const real size = fabs(values[k]) * is_free[columns[k]];
-        *own = fmax(*own, size) + (*own - *own) + (size - size); /* NaN, if either is not finite */
+        const real size = fabs(values[k]) * is_free[columns[k]], known = *own;
+        *own = size > known ? size : known;
+        fault += size - size;
       }
+      y[BASE + i] += fault;
+    }
 }
 
 /* A sample's numbers are the size of each component, the factor of the diagonal in each, and a unit. */

@@ -57,7 +57,7 @@ def largest_in_rows(
     rows = np.repeat(np.arange(len(labels)), np.diff(starts))
     sizes = np.where(is_free[:, rows] > 0, abs(values) * is_free[:, columns], 0)
     places = labels[columns], np.arange(len(values))[:, None], rows
-    np.maximum.at(y.reshape(-1, *is_free.shape), places, sizes + (sizes - sizes))
+    np.maximum.at(y.reshape(-1, *is_free.shape), places, sizes)
 
 
 @twin_of("measures.c", "rrrrr-r--r")

@@ -93,7 +93,7 @@ class LinearSolver:
         #: Whether the last factors served a later matrix well, and so are tried on the next.
         self._keeps_factors = True
         self._facts_of_factors: Facts | None = None
-        self._is_singular: bool | None = None
+        self._is_singular: np.ndarray | None = None
         #: Whether factors have done the last solve without refinement.
         self._took_one_round = False
         self._shortcut: Shortcut | None = None
@@ -349,32 +349,30 @@ class LinearSolver:
         factors = self._ready and self._ready.preconditioner
         return factors.is_singular.tolist() if isinstance(factors, Factors) else []
 
-    def _shift_hides_a_null_space(self, factors: Factors) -> bool:
+    def _shift_hides_a_null_space(self, factors: Factors) -> np.ndarray:
         """Shifted factors solve with a singular matrix without a sign, but cannot recover a random solution."""
         if self._is_singular is None and factors.is_shifted.any():
             unknowns = self.unknowns
             vectors = unknowns.vectors
-            error = unknowns.probe(vectors.new(), self.refinement.scales.sizes, 0)
+            sizes = self.refinement.scales.sizes
+            error = unknowns.probe(vectors.new(), sizes, 0)
             product, found = vectors.new(), vectors.new()
             for _ in range(3):
                 factors.map_into(self.system.apply(error, product), found)
                 vectors.combine(error, -1, found, 1)
-                parts = unknowns.components.sizes(error) / np.where(
-                    self.refinement.scales.sizes > 0, self.refinement.scales.sizes, 1
-                )
-                self._is_singular = bool((parts > _LOST).any())
-                if not self._is_singular:
+                self._is_singular = (unknowns.components.sizes(error) / np.where(sizes > 0, sizes, 1) > _LOST).any(1)
+                if not self._is_singular.any():
                     break
-        return bool(self._is_singular)
+        return factors.is_shifted if self._is_singular is None else self._is_singular
 
-    def _warn_of_many_solutions(self) -> None:
+    def _warn_of_many_solutions(self, solved: Sequence[int]) -> None:
         factors = self._ready and self._ready.preconditioner
         if not isinstance(factors, Factors) or self.advice.suspects(self.system).given is not None:
             return
         if self.modes.modes:
             is_singular = self.options.wishes.method == Method.DIRECT or not self.system.signs.are_alike
         else:
-            is_singular = bool(factors.is_singular.any()) or self._shift_hides_a_null_space(factors)
+            is_singular = (factors.is_singular | self._shift_hides_a_null_space(factors))[solved].any()
         if is_singular:
             warn("the matrix is singular, so this solution is one of many; is a condition or a mean value missing?")
 
@@ -406,7 +404,7 @@ class LinearSolver:
         vectors = unknowns.vectors
         wanted = range(vectors.samples) if samples is None else samples
         if wanted and self._takes_shortcut(b, x, stop, wanted):
-            self._note_success()
+            self._note_success(wanted)
             return {}
         factors = self._ready and self._ready.preconditioner
         is_trusted = self._took_one_round and isinstance(factors, Factors) and factors.is_symmetric
@@ -436,16 +434,16 @@ class LinearSolver:
         if self.modes.modes:
             vectors.combine(self.modes.settle(vectors.combine(x, -1, self._start, 1)), 1, self._start, 1)
         if len(failures) < len(left):
-            self._note_success()
+            self._note_success([n for n in left if n not in failures])
         return errors | {n: self._error(n, reason) for n, reason in failures.items()}
 
-    def _note_success(self) -> None:
+    def _note_success(self, solved: Sequence[int]) -> None:
         assert self._ready is not None
         iterations = len(self.history) - 1
         self._experience["solves"] += 1
         if self._ready.recipe.method == Method.DIRECT:
             self._took_one_round = iterations == 1
-            self._warn_of_many_solutions()
+            self._warn_of_many_solutions(solved)
             return
         self._experience["iterations"] = iterations
         log.info("%s: residual %.3g after %d iterations", self._ready.recipe, self.history[-1], iterations)

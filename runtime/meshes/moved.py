@@ -56,8 +56,11 @@ class Moved:
         own = _determinants(mesh, mesh.points[:, :, None])
         step = max(8, _AT_ONCE // mesh.cells.size)
         chunks = (np.ascontiguousarray(self.points[n : n + step].transpose(1, 2, 0)) for n in range(0, len(self), step))
-        least = np.concatenate([(_determinants(mesh, chunk) / own).min(axis=0, initial=1) for chunk in chunks])
-        return np.flatnonzero(~(least > _SUSPECT) | ~np.isfinite(self.points).all(axis=(1, 2))).tolist()
+        is_suspect = ~np.isfinite(self.points).all(axis=(1, 2))
+        for n, chunk in enumerate(chunks):
+            places = np.flatnonzero(~(_determinants(mesh, chunk) / own > _SUSPECT))
+            is_suspect[n * step + places % chunk.shape[2]] = True
+        return np.flatnonzero(is_suspect).tolist()
 
     def __len__(self) -> int:
         return len(self.points)

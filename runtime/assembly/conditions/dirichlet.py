@@ -117,7 +117,8 @@ def _fix(space: Space, marks: Marks, fixed: np.ndarray, cells: np.ndarray, in_re
         marks = _with_closures(mesh, marks)
     for kind, marked in marks.items():
         dimension = kind.dimension(mesh.cell.tdim)
-        owners, local = np.nonzero(marked[mesh.topology.entities(dimension)[0]])
+        entities = mesh.topology.entities(dimension)[0]
+        owners, local = np.divmod(np.flatnonzero(marked.take(entities)), entities.shape[1])
         cells[owners] = True
         for f, (field, numbering) in enumerate(zip(space.layout.fields, space.numberings, strict=True)):
             if _is_on_facets(space, f) or (kind == Entity.CELL and in_regions):

@@ -24,11 +24,15 @@ from mcfc.runtime.assembly.indexing.entities import Entities
 from mcfc.runtime.assembly.indexing.sparsity import Pattern
 from mcfc.runtime.devices.compiled import CompiledDevice
 from mcfc.runtime.devices.device import Array
+from mcfc.runtime.devices.patterns import InKernels
 from mcfc.runtime.meshes.mesh import Mesh
 from mcfc.runtime.meshes.moved import Moved
 from mcfc.runtime.meshes.quantities import quantity
 from mcfc.runtime.spaces.numbering import node_coordinates, numbering_of, points_of_nodes
 from mcfc.runtime.spaces.space import Space, space_of
+
+#: The data of so many nodes stays in a core's caches, so no prefetches are planned.
+_CACHED_NODES = 10_000
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,10 @@ class Site:
         assert subject.basis is not None
         numbering = numbering_of(self.mesh, subject.basis)
         if given.role == Role.UPCOMING:
-            return batches.upcoming(numbering.nodes, subject.side)
+            cells = batches.cells(subject.side)
+            if numbering.count <= _CACHED_NODES:
+                return numbering.nodes[cells, 0]
+            return InKernels(self.device).prefetches(cells, numbering.nodes)
         per_cell = numbering.nodes if given.role == Role.NODES else numbering.signs
         assert per_cell is not None
         return batches.interleaved(per_cell, subject.side)

@@ -105,7 +105,9 @@ class Setup:
             return np.zeros((len(entities), 1), np.int8)
         if sharing == "cell":
             return entities.cells
-        return self.mesh.blocks[entities.block].topology.vertices[entities.cells].reshape(len(entities), -1)
+        return (
+            self.mesh.blocks[entities.block].topology.vertices.take(entities.cells, axis=0).reshape(len(entities), -1)
+        )
 
     def _batches_per_launch(self, kernels: Sequence[Kernel]) -> int:
         roles = [] if kernels[0].code.scratch_is_per_group else [Role.SCRATCH]

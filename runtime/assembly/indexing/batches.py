@@ -13,8 +13,6 @@ from mcfc.runtime.meshes.ordering import stable_order
 
 #: Batches below which a launch on a CPU is not worth spreading over its cores.
 _FEW = 16
-#: The entities after which a node's data may have left a core's cache, and those by which a prefetch comes early.
-_CACHED, _LEAD = 800, 12
 
 
 class Launch(NamedTuple):
@@ -64,13 +62,17 @@ def _phases(touched: np.ndarray, threads: int, few: int) -> list[list[np.ndarray
     What is touched belongs to the first patch that does so. An entity that touches another patch's waits.
     """
     left = np.arange(len(touched), dtype=np.int32)
-    phases = []
+    phases: list[list[np.ndarray]] = []
     owner = np.empty(touched.max(initial=0) + 1, np.int16)
     while len(left) > few and threads > 1:
-        patches = np.array_split(left, min(threads, 2 * len(left) // few))
-        for n in reversed(range(len(patches))):
-            owner[touched[patches[n]]] = n
-        safe = [(owner[touched[patch]] == n).all(axis=1) for n, patch in enumerate(patches)]
+        count = min(threads, 2 * len(left) // few)
+        patches = np.array_split(left, count)
+        rows = np.array_split(touched[left] if phases else touched, count)
+        for n in reversed(range(count)):
+            owner[rows[n]] = n
+        safe = [np.ones(len(patch), bool) for patch in patches]
+        for n in range(1, count):
+            safe[n][np.flatnonzero(owner.take(rows[n]) != n) // touched.shape[1]] = False
         if not any(mask.any() for mask in safe[1:]):
             break
         phases.append([patch[mask] for patch, mask in zip(patches, safe, strict=True)])
@@ -122,19 +124,6 @@ def halo_of(rows: np.ndarray, count: int, width: int) -> Halo | None:
     if np.bincount(owners[stretches_of(owners)[0]]).max() > width // 4:
         return None
     return Halo(_Rows((order[is_new] // rows.shape[1]).astype(np.int32)[slots], counts), owners)
-
-
-def _misses(uses: np.ndarray, window: int) -> np.ndarray:
-    """Return the places at which a node is used for the first time in a window, and was not in the one before."""
-    first_use = np.full(uses.max() + 1, -2 * window, np.int64)
-    found = []
-    for start in range(0, len(uses), window):
-        nodes = uses[start : start + window]
-        places = np.arange(start, start + len(nodes))
-        is_old = first_use[nodes] < start - window
-        first_use[nodes[::-1]] = places[::-1]
-        found.append(places[is_old & (first_use[nodes] == places)])
-    return np.concatenate(found)
 
 
 class Batches:
@@ -189,14 +178,3 @@ class Batches:
     def interleaved(self, per_cell: np.ndarray, side: str) -> np.ndarray:
         """Return rows of a (cells, n) array as (batches, n, width)."""
         return np.ascontiguousarray(per_cell.take(self.cells(side), axis=0).swapaxes(1, 2))
-
-    def upcoming(self, per_cell: np.ndarray, side: str) -> np.ndarray:
-        """Return (batches, width) nodes to prefetch: each as late as the slots allow before a use that would miss."""
-        uses = per_cell.take(self.cells(side).ravel(), axis=0).ravel()
-        at = _misses(uses, _CACHED * per_cell.shape[1])
-        count = np.arange(len(at))
-        wanted = at // per_cell.shape[1] - _LEAD
-        slots = count + np.minimum.accumulate((wanted - count)[::-1])[::-1]
-        # A free slot repeats the one after it.
-        following = np.searchsorted(slots, np.arange(self.slots.size)).clip(max=len(at) - 1)
-        return uses[at[following]].reshape(self.slots.shape)

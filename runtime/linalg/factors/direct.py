@@ -16,6 +16,7 @@ from mcfc.runtime.devices.compiled import CompiledDevice
 from mcfc.runtime.devices.device import Array, in_parts
 from mcfc.runtime.devices.registry import probe
 from mcfc.runtime.linalg.costs import FactorSize
+from mcfc.runtime.linalg.factors.lanes import InLanes, suits_lanes
 from mcfc.runtime.linalg.factors.pivoting import Solves, superlu
 from mcfc.runtime.linalg.factors.supernodal import Entries, Layout, Supernodal
 from mcfc.runtime.linalg.maps import FromFunction, Inverse, LinearMap
@@ -140,7 +141,7 @@ class Factors(Inverse):
         self.library = Library.named(library, "the library of factors")
         self.is_symmetric = _equals_its_transpose(matrix) if is_symmetric is None else is_symmetric
         self._whole = Whole(matrix, free, in_pairs)
-        self._supernodal: Supernodal | None = None
+        self._supernodal: Supernodal | InLanes | None = None
         self._solves: list[Solves] = []
         cpu = native_device()
         self._uses_own = self.library == Library.AUTO and cpu is not None
@@ -148,7 +149,8 @@ class Factors(Inverse):
         self._require_memory()
         layout = self._whole.layout(cpu) if cpu and self._uses_own else None
         if layout:
-            self._supernodal = Supernodal(layout, self.rows.real, self.samples, self.is_symmetric)
+            kind = InLanes if suits_lanes(layout, self.samples) else Supernodal
+            self._supernodal = kind(layout, self.rows.real, self.samples, self.is_symmetric)
         self._is_native = self._supernodal is not None and self.device is cpu and self._whole.comm is None
         self.refactorise(matrix)
 

@@ -72,10 +72,12 @@ class Layout:
 
 
 @functools.cache
-def library_for(cpu: CompiledDevice, given: str) -> Library:
+def library_for(cpu: CompiledDevice, real: str, file: str) -> Library:
+    """`real` is the type of the caller's arrays."""
+    given = "double" if real == "float64" else "float"
     numbers = {"SHIFT": _SHIFT, "LOST_PIVOT": _LOST_PIVOT, "STAND_IN_PIVOT": STAND_IN_PIVOT, "PANEL": PANEL}
     library = Library(()).defining(GIVEN=given, VECTOR_BYTES=cpu.processor.vector_bytes, **numbers)
-    return library.adding("mcfc.runtime.linalg", "scalars.c").adding(__package__, "panels.c")
+    return library.adding("mcfc.runtime.linalg", "scalars.c").adding(__package__, file)
 
 
 class Supernodal:
@@ -88,7 +90,7 @@ class Supernodal:
         cpu = layout.cpu
         analysis = layout.analysis
         self._dtype = "complex128" if layout.is_complex else "float64"
-        self._library = library_for(cpu, "double" if real == np.float64 else "float")
+        self._library = library_for(cpu, real.name, "panels.c")
         cpu.expect(self._library, self._dtype)
         half = int(analysis.panels.offsets[-1]) + _OVERREAD
         self._sizes = np.array([half, 0] if is_symmetric else [2 * half, half], np.int64)

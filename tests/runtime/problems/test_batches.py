@@ -9,6 +9,8 @@ from support import assert_close, bent, box, cupy_on_host, functions
 
 from mcfc import *
 from mcfc import runtime
+from mcfc.runtime.linalg.factors.direct import native_device
+from mcfc.runtime.linalg.factors.lanes import InLanes
 
 MESH = bent(box(triangle, 3))
 V = FiniteElement("P", triangle, 2)
@@ -91,3 +93,36 @@ def test_launches_do_not_grow_with_the_samples(equation):
         counts.append(len(cupy_on_host.machine.launches))
         assert isinstance(rows, cupy_on_host.ndarray)
     assert counts[1] <= 1.1 * counts[0]
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("wind", [0, 5])
+def test_factors_in_vector_lanes(monkeypatch, dtype, wind):
+    """19 samples leave the last vector part empty. One has no viscosity, and so loses its pivots."""
+    monkeypatch.setattr(native_device(), "threads", 2)
+    W = VectorElement("P", triangle, 2) * FiniteElement("P", triangle, 1)
+    (u, p), (v, q) = TrialFunctions(W), TestFunctions(W)
+    a = (k * inner(grad(u), grad(v)) + wind * k * dot(u.dx(0), v) - p * div(v) - q * div(u)) * dx
+    fields = np.exp(np.random.default_rng(0).standard_normal((19, MESH.num_cells)))
+    fields[11] = 0
+    bcs = [runtime.DirichletBC(W, 0, lambda x: x[0] < 0.8, sub=0)]
+    solver = runtime.Solver(a == x[0] * v[1] * dx, MESH, bcs, dtype=dtype, method="direct")
+    sound = np.delete(fields, 11, axis=0)
+    expected = [directly(a, x[0] * v[1] * dx, MESH, {k: own}, bcs) for own in sound]
+    assert_close(solver.solve_samples({k: sound}), expected, 1e-8 if dtype == "float64" else 1e-3)
+    factors = solver.drivers.last.linear.preconditioner()
+    assert isinstance(factors._supernodal, InLanes) and "pivoting" not in solver.report()
+    if dtype == "float64":
+        b, y = np.random.default_rng(1).random((2, 18 * solver.space.size))
+        assert y @ (factors @ b) == pytest.approx(b @ (factors.T @ y), rel=1e-5)
+    with pytest.raises(ConvergenceError) as caught:
+        solver.solve_samples({k: fields})
+    assert list(caught.value.failures) == [11]
+    assert_close(np.delete(caught.value.solutions, 11, axis=0), expected, 1e-3)
+
+
+def test_a_tangled_sample_of_points_is_named():
+    points = np.tile(MESH.points, (300, 1, 1))
+    points[257, 5] += 0.6
+    with pytest.raises(MeshError, match="sample 257"):
+        runtime.Assembler(v * dx, MESH).assemble_samples({x: points})
