@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from mcfc.algorithms.lowering import Lowering
 from mcfc.algorithms.scalars import Component
-from mcfc.algorithms.traversal import expressions, fold
+from mcfc.algorithms.traversal import Source, expressions, fold
 from mcfc.cells import Mesh
 from mcfc.expr.arithmetic import Division, Power, Product, Sum
 from mcfc.expr.complex_parts import ComplexOperator
@@ -81,7 +79,7 @@ def is_polynomial(scalar: Expr, domain: Mesh, degree: int) -> bool:
     return fold(scalar, rule)[1] and estimate_degree(scalar, domain) <= degree
 
 
-def estimate_total_polynomial_degree(source: Any) -> int:
+def estimate_total_polynomial_degree(source: Source) -> int:
     """Return the highest estimated degree in an expression or among the integrands of a form."""
     lower = Lowering()
     return max((estimate_degree(part, e.domain) for e in expressions(source) for part in lower(e).values()), default=0)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mcfc.algorithms.printing import text
-from mcfc.algorithms.traversal import post_traversal
+from mcfc.algorithms.traversal import Source, post_traversal
 from mcfc.expr.core import CLASSES, Expr
 from mcfc.expr.form_arguments import given_name, set_name
 
@@ -14,7 +14,7 @@ from mcfc.expr.form_arguments import given_name, set_name
 class Graph:
     """The distinct nodes of an expression or a form, operands first, and an edge (i, j) for each operand j of i."""
 
-    def __init__(self, source: Any) -> None:
+    def __init__(self, source: Source) -> None:
         self.vertices = list(post_traversal(source))
         self.position = {node: n for n, node in enumerate(self.vertices)}
         #: For each vertex, the positions of its operands, and of the vertices that use it.
@@ -28,7 +28,7 @@ class Graph:
         return iter((self.vertices, self.edges))
 
 
-def build_graph(source: Any) -> tuple[list[Expr], list[tuple[int, int]]]:
+def build_graph(source: Source) -> tuple[list[Expr], list[tuple[int, int]]]:
     """Return the vertices and the edges of a `Graph`."""
     graph = Graph(source)
     return graph.vertices, graph.edges

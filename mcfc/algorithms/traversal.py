@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from operator import attrgetter
-from typing import Any
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 from mcfc.expr.core import Expr, Terminal
 
@@ -48,28 +48,41 @@ def substitute(root: Expr, leaf: Callable[[Any], Expr], cache: dict[Any, Any] | 
     return fold(root, lambda node, *operands: node.reconstruct(*operands) if operands else leaf(node), cache)
 
 
-def expressions(source: Any) -> list[Expr]:
+class HasIntegrand(Protocol):
+    def integrand(self) -> Expr: ...
+
+
+class HasIntegrals(Protocol):
+    def integrals(self) -> Sequence[HasIntegrand]: ...
+
+
+#: An expression, an integral or a form. The last two belong to a higher layer.
+Source: TypeAlias = Expr | HasIntegrand | HasIntegrals
+Node = TypeVar("Node", bound=Expr)
+
+
+def expressions(source: Source) -> list[Expr]:
     """List the integrands of a form or an integral, or an expression itself."""
     if hasattr(source, "integrals"):
         return [integral.integrand() for integral in source.integrals()]
     return [source.integrand() if hasattr(source, "integrand") else source]
 
 
-def pre_traversal(source: Any) -> Iterator[Expr]:
+def pre_traversal(source: Source) -> Iterator[Expr]:
     """Yield each distinct node of an expression or a form, before its operands."""
     return walk(expressions(source), before=True)
 
 
-def post_traversal(source: Any) -> Iterator[Expr]:
+def post_traversal(source: Source) -> Iterator[Expr]:
     """Yield each distinct node of an expression or a form, after its operands."""
     return walk(expressions(source))
 
 
-def traverse_terminals(source: Any) -> Iterator[Expr]:
+def traverse_terminals(source: Source) -> Iterator[Expr]:
     """Yield each distinct terminal of an expression or a form."""
     return (node for node in post_traversal(source) if isinstance(node, Terminal))
 
 
-def extract_type(source: Any, kind: Any) -> list[Any]:
+def extract_type(source: Source, kind: type[Node] | tuple[type[Node], ...]) -> list[Node]:
     """List the distinct nodes of a class."""
     return [node for node in post_traversal(source) if isinstance(node, kind)]

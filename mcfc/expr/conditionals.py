@@ -96,6 +96,6 @@ class Conditional(Operator):
         return cls._node((condition, true, false), true.ufl_shape, true.free)
 
 
-def conditional(condition: Any, true_value: Operand, false_value: Operand) -> Expr:
+def conditional(condition: Expr, true_value: Operand, false_value: Operand) -> Expr:
     """Choose a value point by point. The other one has no effect, even where it is NaN."""
     return Conditional(condition, as_ufl(true_value), as_ufl(false_value))

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from mcfc.errors import FormError
 from mcfc.expr.conditionals import require_value
-from mcfc.expr.core import ANNOTATED, DERIVATIVE, ONE_SIDED, VARYING, Expr, Identifier, Operator, Shape, Terminal
+from mcfc.expr.core import ANNOTATED, DERIVATIVE, ONE_SIDED, VARYING, Expr, Identifier, Index, Operator, Shape, Terminal
 from mcfc.expr.form_arguments import Coefficient, FormArgument
 from mcfc.expr.geometry import FacetNormal, SpatialCoordinate
 from mcfc.expr.indexing import Indexed, ListTensor
@@ -86,7 +86,7 @@ nabla_grad.__doc__ = "The gradient, with the direction as its first axis: nabla_
 nabla_div.__doc__ = "The divergence over the first axis: nabla_div(A)[j] is the sum of A[i, j].dx(i)."
 
 
-def Dx(f: Operand, *indices: Any) -> Expr:
+def Dx(f: Operand, *indices: int | Index) -> Expr:
     """Differentiate by the coordinates with these fixed or free indices."""
     f = as_ufl(f)
     for index in indices[0] if len(indices) == 1 and isinstance(indices[0], tuple) else indices:
@@ -151,7 +151,7 @@ class Variable(Operator):
         return self.ufl_operands[1]
 
 
-def variable(e: Any) -> Variable:
+def variable(e: Operand) -> Variable:
     """Mark an expression as something to differentiate by, with `diff`."""
     return Variable(as_ufl(e), Label(Identifier()))
 

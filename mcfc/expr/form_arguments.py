@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import itertools
 import weakref
+from collections.abc import Mapping
 from numbers import Integral
 from types import FrameType
-from typing import Any
+from typing import Any, cast
 
 from mcfc.cells import CellLike, as_domain
 from mcfc.elements.classes import EnrichedElement, FiniteElement, FiniteElementBase, TensorElement, components
@@ -106,19 +107,24 @@ def VectorConstant(domain: CellLike, dim: int | None = None, name: str | None = 
     return Constant(domain, (as_domain(domain).cell.gdim if dim is None else dim,), name)
 
 
-def TensorConstant(domain: Any, shape: Shape | None = None, symmetry: Any = None, name: str | None = None) -> Any:
+def TensorConstant(
+    domain: CellLike,
+    shape: Shape | None = None,
+    symmetry: bool | Mapping[Shape, Shape] | None = None,
+    name: str | None = None,
+) -> Constant:
     """Return a coefficient that is one tensor on the whole mesh."""
     domain = as_domain(domain)
     element = TensorElement("Real", domain.cell, 0, shape, symmetry)
-    return Coefficient.__new__(Constant, FunctionSpace(domain, element), name)
+    return cast(Constant, Coefficient.__new__(Constant, FunctionSpace(domain, element), name))
 
 
-def TestFunction(element: Any) -> Argument:
+def TestFunction(element: FiniteElementBase | FunctionSpace) -> Argument:
     """Return the argument that gives the rows of a matrix, or the entries of a vector."""
     return Argument(element, 0)
 
 
-def TrialFunction(element: FiniteElementBase) -> Argument:
+def TrialFunction(element: FiniteElementBase | FunctionSpace) -> Argument:
     """Return the argument that gives the columns of a matrix."""
     return Argument(element, 1)
 
@@ -148,17 +154,17 @@ def split(function: Expr) -> tuple[Expr, ...]:
     return parts or (function,)
 
 
-def TestFunctions(element: FiniteElementBase) -> tuple[Expr, ...]:
+def TestFunctions(element: FiniteElementBase | FunctionSpace) -> tuple[Expr, ...]:
     """Return the test function of a mixed element, split into its parts."""
     return split(TestFunction(element))
 
 
-def TrialFunctions(element: FiniteElementBase) -> tuple[Expr, ...]:
+def TrialFunctions(element: FiniteElementBase | FunctionSpace) -> tuple[Expr, ...]:
     """Return the trial function of a mixed element, split into its parts."""
     return split(TrialFunction(element))
 
 
-def Arguments(element: Any, number: int | None = None) -> tuple[Expr, ...]:
+def Arguments(element: FiniteElementBase | FunctionSpace, number: int | None = None) -> tuple[Expr, ...]:
     """Return an argument of a mixed element, split into its parts."""
     return split(Argument(element, number))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -180,13 +180,13 @@ def subscript(tensor: Expr, key: Any) -> Expr:
     return sum_over(tabulated(tuple(map(len, slices.values())), component), repeated)
 
 
-def as_tensor(expressions: Operand, indices: Any = None) -> Expr:
+def as_tensor(expressions: Operand, indices: Index | Sequence[Index] | None = None) -> Expr:
     """Make a tensor from nested sequences of components, or from a scalar and some of its free indices."""
     if indices is not None:
-        indices = tuple(indices) if isinstance(indices, tuple | list) else (indices,)
-        if not all(isinstance(index, Index) for index in indices):
-            raise FormError(f"as_tensor: expected free indices, not {indices!r}")
-        return ComponentTensor(as_ufl(expressions), MultiIndex(indices)) if indices else as_ufl(expressions)
+        free: tuple[Any, ...] = tuple(indices) if isinstance(indices, tuple | list) else (indices,)
+        if not all(isinstance(index, Index) for index in free):
+            raise FormError(f"as_tensor: expected free indices, not {free!r}")
+        return ComponentTensor(as_ufl(expressions), MultiIndex(free)) if free else as_ufl(expressions)
     if isinstance(expressions, list | tuple):
         return ListTensor(*map(as_ufl, expressions))
     return as_ufl(expressions)
@@ -198,13 +198,13 @@ def _of_rank(what: str, rank: int, tensor: Expr) -> Expr:
     return tensor
 
 
-def as_vector(expressions: Operand, index: Any = None) -> Expr:
+def as_vector(expressions: Operand, index: Index | Sequence[Index] | None = None) -> Expr:
     """Make a tensor of rank 1, as `as_tensor` does. A list of vectors gives a matrix."""
     tensor = as_tensor(expressions, index)
     return tensor if index is None and tensor.ufl_shape else _of_rank("as_vector", 1, tensor)
 
 
-def as_matrix(expressions: Operand, indices: Any = None) -> Expr:
+def as_matrix(expressions: Operand, indices: Index | Sequence[Index] | None = None) -> Expr:
     """Make a tensor of rank 2, as `as_tensor` does."""
     return _of_rank("as_matrix", 2, as_tensor(expressions, indices))
 

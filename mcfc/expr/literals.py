@@ -152,7 +152,7 @@ def as_ufl(value: Any) -> Expr:
     raise FormError(f"expected an expression or a number, not {type(value).__name__} {value!r}")
 
 
-def zero(*shape: Any) -> Zero:
+def zero(*shape: int | Sequence[int]) -> Zero:
     """Return the zero of a shape, given as a tuple or as its dimensions."""
     return Zero(checked_shape(shape[0] if len(shape) == 1 and isinstance(shape[0], tuple) else shape, "zero"))
 

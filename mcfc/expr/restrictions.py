@@ -53,7 +53,7 @@ def avg(f: Operand) -> Expr:
     return 0.5 * (f("+") + f("-"))
 
 
-def jump(f: Operand, n: Any = None) -> Expr:
+def jump(f: Operand, n: Operand | None = None) -> Expr:
     """Return f⁺ − f⁻. With a normal, return f⁺n⁺ + f⁻n⁻ for a scalar, and f⁺·n⁺ + f⁻·n⁻ otherwise."""
     f = as_ufl(f)
     if n is None:

@@ -161,7 +161,7 @@ def dot(a: Operand, b: Operand) -> Expr:
     return as_ufl(a) * b if _scalars(a, b) else Dot(a, b)
 
 
-def outer(a: Operand, b: Operand, *more: Any) -> Expr:
+def outer(a: Operand, b: Operand, *more: Operand) -> Expr:
     """Return the tensor product, the first operand conjugated."""
     product = Conj(a) * as_ufl(b) if _scalars(a) or _scalars(b) else Outer(a, b)
     return outer(product, *more) if more else product
@@ -236,7 +236,7 @@ def diag(a: Operand) -> Expr:
     return tabulated(a.ufl_shape[:1] * 2, lambda n: a[n[: a.rank()]] if n[0] == n[1] else Zero((), a.free))
 
 
-def elem_op(op: Callable[..., Any], *tensors: Any) -> Expr:
+def elem_op(op: Callable[..., Operand], *tensors: Operand) -> Expr:
     """Apply a scalar function to the components of tensors of one shape."""
     operands = [as_ufl(tensor) for tensor in tensors]
     if len({operand.ufl_shape for operand in operands}) != 1:

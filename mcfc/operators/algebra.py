@@ -20,7 +20,7 @@ from mcfc.expr.differential import SpatialDerivative
 from mcfc.expr.form_arguments import Argument, Coefficient, FormArgument
 from mcfc.expr.geometry import GeometricQuantity
 from mcfc.expr.indexing import Indexed, ListTensor, tabulated
-from mcfc.expr.literals import Zero, as_ufl
+from mcfc.expr.literals import Operand, Zero, as_ufl
 from mcfc.expr.tensor_algebra import Inner, Outer
 from mcfc.forms.form import Form, Integral
 from mcfc.forms.measures import dx
@@ -146,7 +146,7 @@ def adjoint(form: Form, reordered_arguments: tuple[Argument, Argument] | None = 
     return swapped.map(Conj) if extract_type(form, (Conj, Inner, Outer)) else swapped
 
 
-def action(form: Form, coefficient: Any = None) -> Form:
+def action(form: Form, coefficient: Operand | None = None) -> Form:
     """Put a function, by default a new Coefficient, in place of the last argument."""
     form = as_form(form, "action")
     arguments = form.arguments()
@@ -160,7 +160,7 @@ def action(form: Form, coefficient: Any = None) -> Form:
     return replace(form, {last: function})
 
 
-def energy_norm(form: Form, coefficient: Any = None) -> Form:
+def energy_norm(form: Form, coefficient: Operand | None = None) -> Form:
     """Return the functional a(f, f)."""
     form = as_form(form, "energy_norm")
     arguments = form.arguments()
@@ -170,7 +170,7 @@ def energy_norm(form: Form, coefficient: Any = None) -> Form:
     return action(action(form, function), function)
 
 
-def extract_block(form: Form, *indices: Any) -> Form:
+def extract_block(form: Form, *indices: int | tuple[int, ...]) -> Form:
     """Return the block of a mixed form for one sub-element of each argument. A tuple goes down several levels."""
     form = as_form(form, "extract_block")
     if len(indices) != len(form.arguments()):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from mcfc.algorithms.lowering import Lowering
 from mcfc.algorithms.scalars import Component
@@ -17,10 +17,12 @@ from mcfc.expr.differential import CoefficientDerivative
 from mcfc.expr.form_arguments import Argument, Coefficient
 from mcfc.expr.geometry import SpatialCoordinate
 from mcfc.expr.indexing import tabulated
-from mcfc.expr.literals import ZERO, as_ufl
+from mcfc.expr.literals import ZERO, Operand, as_ufl
 from mcfc.forms.form import Form
 from mcfc.forms.shape import by_points
 from mcfc.operators.foreign import as_expression
+
+Differentiable = TypeVar("Differentiable", Form, Expr)
 
 
 def _targets(expr: Expr) -> list[Component]:
@@ -71,7 +73,12 @@ def _by_points(form: Form, x: Expr, direction: Any) -> Form:
     return Form(by_points(integral, domain, direction) for integral in form.integrals())
 
 
-def derivative(form: Any, coefficient: Any, argument: Any = None, coefficient_derivatives: Any = None) -> Any:
+def derivative(
+    form: Differentiable,
+    coefficient: Operand,
+    argument: Operand | None = None,
+    coefficient_derivatives: Mapping[Coefficient, Operand] | None = None,
+) -> Differentiable:
     """Differentiate by a coefficient, a tuple of them, a component or the mesh's points x, in the direction `argument`.
 
     The default direction is a new argument. `coefficient_derivatives` maps other coefficients to their derivatives
@@ -141,12 +148,12 @@ def _slopes(given: Mapping[Any, Any], groups: list[list[Component]], by: Any) ->
     return slopes
 
 
-def diff(f: Any, v: Any) -> Any:
+def diff(f: Differentiable, v: Operand) -> Differentiable:
     """Differentiate an expression or a form by a variable, a coefficient or x. The axes of `v` come last."""
-    f = as_expression(f)
+    own: Any = as_expression(f)
     v = as_ufl(as_expression(v))
-    if not isinstance(f, Form):
-        return differential.diff(f, v)
+    if not isinstance(own, Form):
+        return cast(Differentiable, differential.diff(own, v))
     if v.ufl_shape:
         raise FormError(f"diff: a form is a scalar, so it takes a scalar variable, not one of shape {v.ufl_shape}")
-    return f.map(lambda integrand: differential.diff(integrand, v))
+    return cast(Differentiable, own.map(lambda integrand: differential.diff(integrand, v)))
