@@ -94,17 +94,17 @@ def _alone(job: Job, side: int, options: dict[str, Any]) -> dict[str, Any]:
     return row | {"memory": row["memory"] - idle}
 
 
-def _growth() -> None:
+def _growth(jobs: Sequence[Job], is_alone: bool) -> None:
     """Iterate at both sizes, although factors may be quicker at the smaller."""
     print("| Problem | Dofs | Growth of dofs | Iterations | Memory | Time | MUMPS |\n" + "| --- " * 7 + "|")
-    for job in HARD:
+    for job in jobs:
         preconditioner = {"Darcy": "blocks", "Stokes": "blocks", "eddy currents": "multigrid"}.get(job.name)
         if preconditioner:
             large = dataclasses.replace(job, side=round(job.side * 10 ** (1 / 3)), solvers=(("MUMPS LDL",),))
             rows = [in_new_process(_alone, job, own.side, {"preconditioner": preconditioner}) for own in (job, large)]
             growth = [f"{rows[1][name] / rows[0][name]:.2f}×" for name in ("dofs", "iterations", "memory")]
             default = ours(large, *job.mesh(large.side))
-            seconds, _ = theirs(large, default["norm"], 1)
+            seconds = math.nan if is_alone else theirs(large, default["norm"], 1)[0]
             times = f"{default['seconds']:.1f} s | {seconds:.1f} s"
             print(f"| {job.name} | {rows[1]['dofs']:,} | {' | '.join(growth)} | {times} |", flush=True)
 
@@ -138,7 +138,7 @@ def main() -> None:
     parser.add_argument("--verbose", action="store_true", help="print each solver's report")
     options = parser.parse_args()
     if options.growth:
-        _growth()
+        _growth([x for x in HARD if any(pattern in x.name for pattern in options.patterns or [""])], options.alone)
         return
     for title, jobs in SETS.items():
         if chosen := [x for x in jobs if any(pattern in f"{x.name} {title}" for pattern in options.patterns or [""])]:

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from ours import form_of
 
 import mcfc
 from mcfc import runtime
+from mcfc.runtime.devices.registry import get_device
 from mcfc.runtime.devices.roofline import best_time
 
 POISSON, NEO_HOOKEAN = (next(case for case in CASES if case.name == name) for name in ("Poisson P2", "neo-Hookean P2"))
@@ -133,6 +135,15 @@ def tiny_mesh() -> None:
     print(f"that Jacobian again, on 6 cells: {1e3 * seconds:.3f} ms")
 
 
+def launch() -> None:
+    """Time a kernel that has next to nothing to do, with the wait for it."""
+    devices = [get_device(name) for name in ("cpu", "opencl")]
+    arrays = [device.zeros(8, "float64") for device in devices]
+    calls = [lambda d=d, x=x: (d.combine(x, 1, x, 0), d.synchronize()) for d, x in zip(devices, arrays, strict=True)]
+    native, pocl = np.min([[timeit.timeit(call, number=200) / 200 for call in calls] for _ in range(10)], axis=0)
+    print(f"a launch and its wait: {1e6 * native:.1f} µs on cpu, {native / pocl:.2f}× OpenCL's {1e6 * pocl:.0f} µs")
+
+
 def differentiate_and_sign(deep: bool) -> float:
     w, start = mcfc.Coefficient(mcfc.FiniteElement("P", "triangle", 1)), time.perf_counter()
     e: Any = w
@@ -159,7 +170,8 @@ def conformance() -> None:
 
 def main() -> None:
     parts = {
-        part.__name__: part for part in (large_mesh, cold_start, compilation, tiny_mesh, deep_expressions, conformance)
+        part.__name__: part
+        for part in (large_mesh, cold_start, compilation, tiny_mesh, launch, deep_expressions, conformance)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
