@@ -117,7 +117,7 @@ def chart(results: list[Row], path: Path) -> None:
         axes.set_xscale("log")
         axes.set_xticks([1, 2, 5, 10, 20, 50, 100], ["1×", "2×", "5×", "10×", "20×", "50×", "100×"])
         axes.set_yticks(range(len(pairs)), [pair[0]["case"] for pair in pairs])
-        axes.set(title=title, xlabel="the peer's time over mcfc's (mean of the meshes)", ylim=(len(pairs) - 0.5, -0.5))
+        axes.set(title=title, xlabel="the peer's time over mcfc's", ylim=(len(pairs) - 0.5, -0.5))
         axes.grid(alpha=0.3)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.suptitle(results[0]["device"], fontsize=9)

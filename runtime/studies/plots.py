@@ -13,6 +13,8 @@ from mcfc.runtime.studies.measurements import Measurement
 
 _MARKERS = "osD^v<>ph*"
 _LINES: tuple[Literal["-", "--", ":", "-."], ...] = ("-", "--", ":", "-.")
+#: In points, that of a percentage.
+_LABEL_WIDTH = 19
 Platforms = Mapping[tuple[str, str], str]
 
 
@@ -46,6 +48,7 @@ def _roofs(
 
 def _panels(left: Any, right: Any, rows: Sequence[Measurement], platforms: Platforms) -> None:
     from matplotlib.lines import Line2D
+    from matplotlib.ticker import LogLocator, NullFormatter
 
     labels = {**platforms, **{row.platform: row.device for row in rows if row.platform not in platforms}}
     colours = {platform: f"C{n}" for n, platform in enumerate(labels)}
@@ -58,8 +61,9 @@ def _panels(left: Any, right: Any, rows: Sequence[Measurement], platforms: Platf
         if last.fewest_flops and last.bytes:
             point = last.fewest_flops / last.bytes, last.fewest_flops / last.seconds / 1e9
             right.plot(*point, **style)
+            beside = 5 + _LABEL_WIDTH * list(labels).index(platform), -3  # so that close points keep theirs apart
             right.annotate(
-                f"{last.roofline:.0%}", point, (5, -3), textcoords="offset points", fontsize=7, color=colours[platform]
+                f"{last.roofline:.0%}", point, beside, textcoords="offset points", fontsize=7, color=colours[platform]
             )
     _roofs(right, rows, colours, lines)
     unit = "dofs" if rows[0].dofs else "cells"
@@ -76,6 +80,9 @@ def _panels(left: Any, right: Any, rows: Sequence[Measurement], platforms: Platf
     right.legend(handles=handles, fontsize=8, loc="center left", bbox_to_anchor=(1.02, 0.5))
     for axes in (left, right):
         axes.grid(alpha=0.3)
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter(NullFormatter())
 
 
 def draw(measurements: Sequence[Measurement], platforms: Platforms, path: Path) -> None:
