@@ -13,8 +13,8 @@ from mcfc.runtime.studies.measurements import Measurement
 
 _MARKERS = "osD^v<>ph*"
 _LINES: tuple[Literal["-", "--", ":", "-."], ...] = ("-", "--", ":", "-.")
-#: In points, that of a percentage.
-_LABEL_WIDTH = 19
+#: Points within this part of each other have their percentages side by side, each this many points wide.
+_CLOSE, _LABEL_WIDTH = 0.15, 19
 Platforms = Mapping[tuple[str, str], str]
 
 
@@ -54,6 +54,7 @@ def _panels(left: Any, right: Any, rows: Sequence[Measurement], platforms: Platf
     colours = {platform: f"C{n}" for n, platform in enumerate(labels)}
     markers = {degree: _MARKERS[n % len(_MARKERS)] for n, degree in enumerate(sorted({row.degree for row in rows}))}
     lines = dict(zip(dict.fromkeys(row.dtype for row in rows), _LINES, strict=False))
+    labelled: list[tuple[float, float]] = []
     for (platform, degree, dtype), own in _curves(rows).items():
         style = {"color": colours[platform], "marker": markers[degree], "linestyle": lines[dtype], "markersize": 5}
         _throughput(left, own, style)
@@ -61,7 +62,8 @@ def _panels(left: Any, right: Any, rows: Sequence[Measurement], platforms: Platf
         if last.fewest_flops and last.bytes:
             point = last.fewest_flops / last.bytes, last.fewest_flops / last.seconds / 1e9
             right.plot(*point, **style)
-            beside = 5 + _LABEL_WIDTH * list(labels).index(platform), -3  # so that close points keep theirs apart
+            beside = 5 + _LABEL_WIDTH * sum(np.allclose(point, other, _CLOSE) for other in labelled), -3
+            labelled.append(point)
             right.annotate(
                 f"{last.roofline:.0%}", point, beside, textcoords="offset points", fontsize=7, color=colours[platform]
             )
