@@ -84,6 +84,8 @@ class Facts:
     samples: int = 1
     cores: int = 1
     is_gpu: bool = False
+    #: Whether its vectors would have to be copied to the host's factors and back, in each solve.
+    is_remote: bool = False
     runs_kernels: bool = True
     free_bytes: float = math.inf
     #: The size of the factors, once an ordering has told it.
@@ -218,7 +220,7 @@ def _reason_for_factors(facts: Facts, wishes: Wishes, iterative: Recipe) -> str:
     is_plain = iterative.preconditioning in (Preconditioning.JACOBI, Preconditioning.NONE)
     if is_plain and not facts.has_one_sign:
         return "the diagonal has both signs, or zeros"
-    if wishes.preconditioning != Preconditioning.AUTO or (facts.is_gpu and facts.has_one_sign):
+    if wishes.preconditioning != Preconditioning.AUTO or ((facts.is_gpu or facts.is_remote) and facts.has_one_sign):
         return ""
     # What has lasted for some solves is expected to last for as many again.
     solves = max(facts.solves, _MANY_SOLVES * facts.is_reused, 1)

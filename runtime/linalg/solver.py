@@ -132,6 +132,7 @@ class LinearSolver:
             samples=self.unknowns.samples,
             cores=int(system.vectors.ranks.max(np.array(device.threads))),
             is_gpu=device.is_gpu,
+            is_remote=not device.is_on_host,
             runs_kernels=device.is_compiled,
             free_bytes=-MEMORY_SHARE * float(system.vectors.ranks.max(np.array(-free_memory()))),
         )

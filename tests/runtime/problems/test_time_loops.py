@@ -90,3 +90,14 @@ def test_factors_follow_a_matrix_that_loses_its_symmetry():
     for weight in (0, 0, 1e-7, 0.01, 0):
         assert_close(solver.solve({c: weight, w: START}), np.linalg.solve(MASS + weight * skew, MASS @ START), 1e-9)
         assert solver.iterations == 1 and "pivoting" not in solver.report()
+
+
+@pytest.mark.parametrize("name", ["opencl", "cuda"])
+def test_no_array_leaves_a_device_in_a_loop(name):
+    equation = (u * v + 0.01 * (u.dx(0) * v + inner(grad(u), grad(v)))) * dx == w * v * dx
+    solver = runtime.Solver(equation, MESH, device=name)
+    state = solver.solve({w: START})
+    before = solver.device.transfers
+    for _ in range(40):
+        solver.solve({w: state}, out=state)
+    assert solver.device.transfers == before
