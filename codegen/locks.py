@@ -1,4 +1,4 @@
-"""Locks that a forked child does not inherit from a thread which it does not have."""
+"""What threads share: locks that a forked child does not inherit from another thread, and values made once."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+K = TypeVar("K")
 T = TypeVar("T")
 _all: weakref.WeakSet[ForkSafeLock] = weakref.WeakSet()
 
@@ -40,6 +41,17 @@ def _renew_all() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_renew_all)
+
+
+def unique(make: Callable[[K], T]) -> Callable[[K], T]:
+    """A cache for results that are compared by identity. Threads that make one at the same time all get the first."""
+    known: dict[K, T] = {}
+
+    @functools.wraps(make)
+    def first(key: K) -> T:
+        return known[key] if key in known else known.setdefault(key, make(key))
+
+    return first
 
 
 def once(method: Callable[[Any], T]) -> functools.cached_property[T]:

@@ -21,6 +21,7 @@ from mcfc.codegen.fem.quadrature import (
     scaled_normal,
     vertices_of,
 )
+from mcfc.codegen.locks import unique
 from mcfc.elements.classes import EnrichedElement, FiniteElement, FiniteElementBase, RestrictedElement
 from mcfc.elements.families import FAMILIES
 from mcfc.elements.special import BasixElement, SubmeshElement
@@ -398,7 +399,7 @@ def basis_of(element: FiniteElementBase) -> Basis:
     return _basis_of(element)
 
 
-@functools.cache
+@unique
 def _basis_of(element: FiniteElementBase) -> Basis:
     if isinstance(element, EnrichedElement):
         return _Enriched(element)

@@ -135,8 +135,13 @@ class Expr:
         _set(node, "depends", depends)
         _set(node, "flags", inherited if flags is None else flags)
         _set(node, "order", hash(tuple(order)))
-        _nodes[key] = entry = _Entry(node, _forget)
+        entry = _Entry(node, _forget)
         entry.key = key
+        first = _nodes.setdefault(key, entry)
+        if first is not entry:  # another thread has just made this node, or an earlier one is dying
+            if (other := first()) is not None:
+                return other
+            _nodes[key] = entry
         return node
 
     def __setattr__(self, name: str, value: object) -> None:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from mcfc import cells as symbolic
 from mcfc.cells import CellLike
 from mcfc.codegen.fem.basis import Basis
+from mcfc.codegen.locks import once
 from mcfc.errors import InputError, MeshError, UnsupportedError
 from mcfc.forms.measures import Tag
 from mcfc.runtime.guards import naming_lack_of_memory
@@ -96,7 +97,7 @@ class Mesh:
     def of_tagging(cls, points: np.ndarray, tagging: Tagging, derived: dict[Any, Any]) -> Mesh:
         return object.__new__(Mesh)._bind(points, tagging, derived)
 
-    @functools.cached_property
+    @once
     def submeshes(self) -> dict[symbolic.Support, Any]:
         return {}
 

@@ -82,7 +82,7 @@ def _tagged(mesh: Mesh, support: Support) -> Submesh:
         plain = _untagged(mesh, ids, support.of_facets)
         cell_of = np.full(mesh.topology.entities(plain.cell.tdim)[1], -1, np.int32)
         cell_of[ids[plain.order]] = np.arange(len(ids))
-        known[key] = Submesh(plain, cell_of)
+        known.setdefault(key, Submesh(plain, cell_of))
     plain, cell_of = known[key]
     return Submesh(plain.retagged(_inherited_tags(mesh, plain, cell_of), frozenset()), cell_of)
 
@@ -92,11 +92,11 @@ def submesh_of(mesh: Mesh, support: Support) -> Submesh:
         return Submesh(mesh, np.arange(mesh.num_cells))
     if support not in mesh.submeshes:
         if support not in mesh.tagging.derived:
-            mesh.tagging.derived[support] = _tagged(mesh, support)
+            mesh.tagging.derived.setdefault(support, _tagged(mesh, support))
         tagged, cell_of = mesh.tagging.derived[support]
         own = Mesh.of_tagging(mesh.points, tagged.tagging, {})
         own.cut_from = CutFrom(mesh, support, _pickled)
-        mesh.submeshes[support] = Submesh(own, cell_of)
+        mesh.submeshes.setdefault(support, Submesh(own, cell_of))
     return mesh.submeshes[support]
 
 

@@ -87,12 +87,14 @@ def _of_blocks(mesh: Mesh, basis: Basis) -> Numbering:
     if key not in known:
         parts = number_by_position(blocks, basis)
         width = max(part.nodes.shape[1] for part in parts)
-        known[key] = parts, dataclasses.replace(parts[0], nodes=np.vstack([padded(p.nodes, width) for p in parts]))
+        whole = dataclasses.replace(parts[0], nodes=np.vstack([padded(p.nodes, width) for p in parts]))
+        known.setdefault(key, (parts, whole))
     parts, whole = known[key]
     return whole if len(mesh.blocks) > 1 else parts[mesh.partition.block]
 
 
 def numbering_of(mesh: Mesh, basis: Basis) -> Numbering:
+    """Numberings are compared by identity, so of those that threads make at the same time, the first stays."""
     if len(mesh.partition.blocks) > 1 and not basis.support:
         return _of_blocks(mesh, basis)
     known = mesh.connectivity.derived
@@ -101,10 +103,10 @@ def numbering_of(mesh: Mesh, basis: Basis) -> Numbering:
         if submesh.mesh is mesh:
             return numbering_of(mesh, basis.inner)
         if (submesh.mesh.partition, basis) not in known:
-            known[submesh.mesh.partition, basis] = _on_submesh(mesh, submesh, basis)
+            known.setdefault((submesh.mesh.partition, basis), _on_submesh(mesh, submesh, basis))
         return known[submesh.mesh.partition, basis]
     if ("numbering", basis) not in known:
-        known["numbering", basis] = mesh.partition.renumbered(basis, _number(mesh, basis))
+        known.setdefault(("numbering", basis), mesh.partition.renumbered(basis, _number(mesh, basis)))
     return known["numbering", basis]
 
 

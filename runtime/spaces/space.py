@@ -175,7 +175,7 @@ def space_of(mesh: Any, element: Any) -> Space:
         element = element.on(mesh.cell)
     space = mesh.spaces.get(element)
     if space is None:
-        space = mesh.spaces[element] = Space(mesh, element)
+        space = mesh.spaces.setdefault(element, Space(mesh, element))
     return space
 
 
