@@ -85,6 +85,8 @@ def _joined(
 ) -> lp.LoopKernel:
     outer = [domain for domain in kernel.domains if {BATCH, LANE} & set(domain.get_var_dict())]
     inner = [domain for part in parts for domain in part.domains if not {BATCH, LANE} & set(domain.get_var_dict())]
+    loops = [name for domain in inner for name in domain.get_var_names(isl.dim_type.set)]
+    assert len(set(loops)) == len(loops), "loopy would give two loops of one name the same bounds"
     inames = {name: kernel.inames[name] for name in (BATCH, LANE)}
     temporaries = {}
     for part in parts:
@@ -294,7 +296,7 @@ class _Teams:
             spread[spread.index(tiled)] = f"{tiled}_outer"
             tiled = f"{tiled}_inner"
         # Only a gather or a scatter gains from unrolling, which lets its accesses to memory overlap.
-        part = self._spread(part, spread, f"item_{nest.number}", is_rolled=nest.stage in self.plan.computing)
+        part = self._spread(part, spread, f"joined{nest.number}", is_rolled=nest.stage in self.plan.computing)
         before = set(part.temporary_variables)
         part = _with_sums_as_loops(_with_long_sums_rolled(part))
         if tiled is None:

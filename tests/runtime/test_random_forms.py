@@ -13,7 +13,8 @@ SCHEDULES = ["lanes+staged", "lanes2+two-pass", "threads32", "teams", "teams4+at
 
 def pytest_generate_tests(metafunc):
     first = metafunc.config.getoption("--first-seed")
-    metafunc.parametrize("seed", range(first, first + metafunc.config.getoption("--random-forms")))
+    if "seed" in metafunc.fixturenames:
+        metafunc.parametrize("seed", range(first, first + metafunc.config.getoption("--random-forms")))
 
 
 def agree(found, expected):
@@ -57,3 +58,11 @@ def test_wider_forms_agree_with_the_reference(seed):
     form, mesh, values, dtype = random_wider_problem(seed)
     found = assembled(form, mesh, values, dtype=dtype, schedule=random.Random(seed).choice([None] * 5 + SCHEDULES))
     assert agree(found, reference(form, mesh, values, dtype=dtype))
+
+
+def test_a_teams_joined_loop_shares_no_name_with_a_stages_own():
+    """These stored matrices are written in a loop over items, after a nest whose loops a team joins."""
+    form, mesh, values = random_problem(5021)
+    operator = runtime.Assembler(form, mesh, device="opencl", schedule="teams4").operator(values, "matrices")
+    x = np.arange(operator.shape[1]) + 1.0
+    assert agree(operator @ x, reference(form, mesh, values) @ x)
